@@ -1,0 +1,1 @@
+"""Corpora, mixing, augmentation and batching."""

@@ -1,0 +1,88 @@
+"""Noise added at a signal-to-noise ratio measured as in Aurora-2."""
+
+import math
+import random
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_pitchasr.dsp.padding import dilate
+from torch_pitchasr.kernels.recursion import one_pole
+
+_ENVELOPE_SECONDS, _HANGOVER_SECONDS, _MARGIN_DB = 0.03, 0.2, 15.9
+
+
+def active_power(speech: Tensor, sample_rate: int) -> float:
+    """The mean power of ``(samples,)`` while speech is active: ITU-T P.56, method B.
+
+    Speech is active while its envelope, held for 0.2 s, exceeds a threshold 15.9 dB under the
+    resulting level. That threshold is found by interpolating between steps of 6 dB.
+    """
+    speech = speech.detach().float().cpu()
+    peak = float(speech.abs().max())
+    if peak == 0:
+        raise ValueError("the speech is digital silence, so it has no level")
+    pole = math.exp(-1 / (_ENVELOPE_SECONDS * sample_rate))
+    envelope = one_pole(one_pole(speech.abs() / peak, pole), pole) * (1 - pole) ** 2
+    energy = float((speech.double() / peak).square().sum())
+    levels, margins = [], []
+    for threshold in envelope.max() * 0.5 ** torch.arange(1.0, 13):
+        active = dilate((envelope >= threshold)[None], 0, round(_HANGOVER_SECONDS * sample_rate))
+        levels.append(10 * math.log10(energy / int(active.sum())))
+        margins.append(levels[-1] - 20 * math.log10(threshold))
+        if margins[-1] >= _MARGIN_DB:
+            break
+    return peak**2 * 10 ** (float(np.interp(_MARGIN_DB, margins[-2:], levels[-2:])) / 10)
+
+
+def noise_segment(noise: Tensor, length: int, seed: str | int) -> Tensor:
+    """``length`` samples from a seeded offset, at unit power. A short noise is repeated."""
+    spare = len(noise) - length
+    offset = random.Random(seed).randrange(spare + 1 if spare >= 0 else len(noise))
+    segment = noise.repeat(math.ceil((offset + length) / len(noise))) if spare < 0 else noise
+    return unit_power(segment[offset : offset + length])
+
+
+def unit_power(noise: Tensor) -> Tensor:
+    power = noise.square().mean()
+    if not power > 0:
+        raise ValueError("the noise is digital silence, so no SNR can be set")
+    return noise / power.sqrt()
+
+
+def noise_gain(speech_power: float, snr: float) -> float:
+    """What brings unit-power noise to ``snr`` decibels under the speech."""
+    return math.sqrt(speech_power) * 10 ** (-snr / 20)
+
+
+def mix(speech: Tensor, noise: Tensor, snr: float, sample_rate: int, seed: str | int = 0) -> Tensor:
+    """``speech`` plus a seeded stretch of ``noise``, ``snr`` dB under its active level.
+
+    Both are ``(samples,)`` or ``(1, samples)``. The result has the shape of ``speech``.
+    """
+    if speech.numel() != speech.shape[-1] or noise.numel() != noise.shape[-1]:
+        raise ValueError("mix takes one channel of speech and one of noise")
+    gain = noise_gain(active_power(speech.flatten(), sample_rate), snr)
+    return speech + gain * noise_segment(noise.flatten(), speech.shape[-1], seed).to(speech)
+
+
+def level_ramp(length: int, decibels: float, seed: str | int) -> Tensor:
+    """A gain that rises or falls by ``decibels`` around a seeded moment, over a tenth of the time."""
+    draw = random.Random(seed)
+    moment, direction = draw.uniform(0.3, 0.7), draw.choice((-1, 1))
+    progress = ((torch.linspace(0, 1, length) - moment) * 10).clamp(-0.5, 0.5)
+    return 10 ** (direction * decibels * progress / 20)
+
+
+def babble(voices: list[Tensor], talkers: int, length: int, seed: str | int = 0) -> Tensor:
+    """``talkers`` streams of utterances drawn from ``voices``, equally loud, at unit power."""
+    draw = random.Random(seed)
+    total = torch.zeros(length)
+    for _ in range(talkers):
+        stream = [unit_power(draw.choice(voices))]
+        start = draw.randrange(len(stream[0]))
+        while sum(map(len, stream)) < start + length:
+            stream.append(unit_power(draw.choice(voices)))
+        total += torch.cat(stream)[start : start + length]
+    return unit_power(total)

@@ -1,0 +1,1 @@
+"""Signal processing on padded batches: filters, framing, spectra and filter banks."""

@@ -1,0 +1,37 @@
+"""Regression slopes over time."""
+
+import torch
+from torch import Tensor, nn
+
+from torch_pitchasr.dsp.padding import extend_edges
+
+
+def deltas(features: Tensor, lengths: Tensor | None = None, reach: int = 2) -> Tensor:
+    """``sum(k * (x[t + k] - x[t - k])) / (2 * sum(k ** 2))`` for k up to ``reach``.
+
+    Each item's first and last frames are repeated. The shape, ``(batch, frames, ...)``, is kept.
+
+    >>> deltas(torch.arange(5.0)[None])
+    tensor([[0.5000, 0.8000, 1.0000, 0.8000, 0.5000]])
+    """
+    extended, frames = extend_edges(features, lengths, reach, reach), features.shape[1]
+    slope = torch.zeros_like(features)
+    for k in range(1, reach + 1):
+        rise = extended.narrow(1, reach + k, frames) - extended.narrow(1, reach - k, frames)
+        slope = slope.add(rise, alpha=3 * k / (reach * (reach + 1) * (2 * reach + 1)))
+    return slope
+
+
+class Deltas(nn.Module):
+    """Append ``order`` successive :func:`deltas` to the channels."""
+
+    def __init__(self, order: int = 1, reach: int = 2) -> None:
+        super().__init__()
+        self.order = order
+        self.reach = reach
+
+    def forward(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:
+        parts = [features]
+        for _ in range(self.order):
+            parts.append(deltas(parts[-1], lengths, self.reach))
+        return torch.cat(parts, -1)

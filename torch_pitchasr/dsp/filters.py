@@ -1,0 +1,36 @@
+"""The two filters that precede every analysis (thesis 3.1 and 3.2)."""
+
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from torch_pitchasr.kernels.recursion import one_pole
+
+
+def pre_emphasize(waveform: Tensor, coefficient: float = 0.97) -> Tensor:
+    """``y[n] = x[n] - coefficient * x[n - 1]`` along the last dimension."""
+    return waveform.sub(pad(waveform[..., :-1], (1, 0)), alpha=coefficient)
+
+
+def remove_offset(waveform: Tensor, pole: float = 0.999) -> Tensor:
+    """``y[n] = x[n] - x[n - 1] + pole * y[n - 1]``, a notch at 0 Hz."""
+    return one_pole(pre_emphasize(waveform, 1.0), pole)
+
+
+class PreEmphasis(nn.Module):
+    def __init__(self, coefficient: float = 0.97) -> None:
+        super().__init__()
+        self.coefficient = coefficient
+
+    def forward(self, waveform: Tensor) -> Tensor:
+        return pre_emphasize(waveform, self.coefficient)
+
+
+class OffsetFilter(nn.Module):
+    """:func:`remove_offset` with the time constant that a pole of 0.999 has at 8 kHz."""
+
+    def __init__(self, sample_rate: int) -> None:
+        super().__init__()
+        self.pole = 0.999 ** (8000 / sample_rate)
+
+    def forward(self, waveform: Tensor) -> Tensor:
+        return remove_offset(waveform, self.pole)

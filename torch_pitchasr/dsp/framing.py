@@ -1,0 +1,64 @@
+"""The one division of a waveform into frames that all stages share."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_pitchasr.dsp.padding import full_lengths
+
+
+@dataclass(frozen=True)
+class Framing:
+    """Frames of ``frame_duration`` seconds every ``hop_duration``. Only whole frames count.
+
+    >>> Framing(8000).count(torch.tensor([255, 256, 8000]))
+    tensor([ 0,  1, 97])
+    """
+
+    sample_rate: int
+    frame_duration: float = 0.032
+    hop_duration: float = 0.010
+
+    def __post_init__(self) -> None:
+        if not self.frame_length >= self.hop_length >= 1:
+            raise ValueError(f"{self} needs a hop of at least one sample and at most one frame")
+
+    @property
+    def frame_length(self) -> int:
+        return self.samples(self.frame_duration)
+
+    @property
+    def hop_length(self) -> int:
+        return self.samples(self.hop_duration)
+
+    def samples(self, seconds: float) -> int:
+        return int(seconds * self.sample_rate + 1e-6)
+
+    def hops(self, seconds: float) -> int:
+        """The number of frames, at least one, that spans ``seconds``."""
+        return max(1, round(seconds / self.hop_duration))
+
+    def count(self, lengths: Tensor) -> Tensor:
+        """Lengths in samples to lengths in frames."""
+        return ((lengths - self.frame_length) // self.hop_length + 1).clamp_min(0)
+
+    def frame_lengths(self, waveform: Tensor, lengths: Tensor | None) -> Tensor:
+        return self.count(full_lengths(waveform, lengths))
+
+    def times(self, frames: int, device: torch.device | None = None) -> Tensor:
+        """The centre of each frame in seconds."""
+        starts = torch.arange(frames, device=device) * self.hop_length
+        return (starts + self.frame_length / 2) / self.sample_rate
+
+    def split(self, waveform: Tensor, length: int | None = None) -> Tensor:
+        """``(..., samples)`` to ``(..., frames, frame_length)``.
+
+        With ``length``, frames of that many samples lie around the same centres, and reach into
+        zeros at the ends.
+        """
+        if length is None or length == self.frame_length:
+            return waveform.unfold(-1, self.frame_length, self.hop_length)
+        extra = length - self.frame_length
+        return pad(waveform, (extra // 2, extra - extra // 2)).unfold(-1, length, self.hop_length)

@@ -1,0 +1,66 @@
+"""The level of the speech in a recording, whatever noise and silence surround it."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torch_pitchasr.dsp.framing import Framing
+from torch_pitchasr.dsp.padding import masked_quantile, valid_steps
+
+FULL_SCALE = 32768.0
+"""The published floors assume samples on the 16-bit scale."""
+
+_SILENT_POWER = 1e-18
+_AUDIBLE_RANGE = 1e-7
+
+
+class Level(NamedTuple):
+    speech: Tensor
+    """``(batch, 1)``: the power of the speech alone."""
+    noise: Tensor
+    """``(batch, 1)``: the power of the quiet frames."""
+    audible: Tensor
+    """``(batch, frames)``: false in padding and digital silence, which say nothing of the noise."""
+
+
+def frame_power(frames: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(frames, dim=-1).square() / frames.shape[-1]
+
+
+def speech_level(power: Tensor, lengths: Tensor | None = None) -> Level:
+    """Levels from the power of each frame, ``(batch, frames)``.
+
+    With ``s`` the power above the noise, the speech level is ``sum(s ** 1.5) / sum(s ** 0.5)``
+    over the frames within 15 dB of ``sum(s ** 2) / sum(s)``. Pauses of any length leave it alone.
+    """
+    power = torch.where(valid_steps(power, lengths), power, 0)
+    peak = power.amax(1, keepdim=True) + _SILENT_POWER
+    audible = power > _AUDIBLE_RANGE * peak
+    noise = masked_quantile(power, audible, 0.2)
+    excess = ((power - noise) / peak).clamp_min(0)
+    loud = excess.square().sum(1, keepdim=True) / (excess.sum(1, keepdim=True) + 1e-6)
+    weights = ((excess - loud / 32).clamp_min(0) + 1e-8).sqrt() - 1e-4
+    speech = (weights * excess).sum(1, keepdim=True) / (weights.sum(1, keepdim=True) + 1e-6)
+    # A steady sound has nothing above its own noise, and must not be amplified without limit.
+    return Level(peak * speech.clamp_min(0.01), noise, audible)
+
+
+class LevelNormalization(nn.Module):
+    """The gain that brings speech to ``level`` dB above one step of the 16-bit scale.
+
+    With ``level=None`` the gain is only the change to that scale.
+    """
+
+    def __init__(self, framing: Framing, level: float | None) -> None:
+        super().__init__()
+        self.framing = framing
+        self.level = level
+
+    def forward(self, waveform: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Returns the gain ``(batch, 1)`` and the audible frames ``(batch, frames)``."""
+        power = frame_power(self.framing.split(waveform))
+        speech, _, audible = speech_level(power, self.framing.frame_lengths(waveform, lengths))
+        if self.level is None:
+            return torch.full_like(speech, FULL_SCALE), audible
+        return 10 ** (self.level / 20) * speech.rsqrt(), audible

@@ -1,0 +1,41 @@
+"""Changes of sample rate."""
+
+import functools
+import math
+from fractions import Fraction
+
+from torch import Tensor
+from torchaudio.transforms import Resample
+
+from torch_pitchasr.dsp.padding import zero_padding
+
+# The filter table grows with the product of the ratio's terms, so odd rates are rounded to a ratio
+# of smaller ones. All common rates stay exact.
+_MAX_DENOMINATOR = 1500
+
+
+def _ratio(sample_rate: float, new_rate: float) -> Fraction:
+    return (Fraction(new_rate) / Fraction(sample_rate)).limit_denominator(_MAX_DENOMINATOR)
+
+
+@functools.lru_cache(maxsize=32)
+def _filter(ratio: Fraction, device: str, dtype: object) -> Resample:
+    # torchaudio's default filter is short enough to alias into the top mel channel.
+    sharp = Resample(ratio.denominator, ratio.numerator, "sinc_interp_kaiser", 24, 0.96, 9.0)
+    return sharp.to(device, dtype)
+
+
+def resample(
+    waveform: Tensor, sample_rate: float, new_rate: float, lengths: Tensor | None = None
+) -> Tensor:
+    """``(..., samples)`` at the new rate. ``lengths`` keeps the padding of a batch out."""
+    ratio = _ratio(sample_rate, new_rate)
+    if ratio == 1:
+        return waveform
+    with_filter = _filter(ratio, str(waveform.device), waveform.dtype)
+    return with_filter(zero_padding(waveform, lengths))[..., : math.ceil(waveform.shape[-1] * ratio)]
+
+
+def resampled_lengths(lengths: Tensor, sample_rate: float, new_rate: float) -> Tensor:
+    ratio = _ratio(sample_rate, new_rate)
+    return -(-lengths * ratio.numerator // ratio.denominator)

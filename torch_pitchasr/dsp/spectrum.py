@@ -1,0 +1,63 @@
+"""Short-time magnitude spectra, on the FFT's bins or at any frequency."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from torch_pitchasr.dsp.framing import Framing
+from torch_pitchasr.dsp.gradients import safe_sqrt
+
+
+def fft_size(length: int) -> int:
+    """The least power of two that holds ``length`` samples."""
+    return 1 << (length - 1).bit_length()
+
+
+def power_of(spectrum: Tensor) -> Tensor:
+    """``abs(spectrum) ** 2``, several times faster than through ``abs``."""
+    real, imaginary = torch.view_as_real(spectrum).unbind(-1)
+    return torch.addcmul(real * real, imaginary, imaginary)
+
+
+def magnitude_spectrum(frames: Tensor, window: Tensor, n_fft: int, bins: int | None = None) -> Tensor:
+    """``abs(FFT(frames * window)) / sqrt(N)`` for ``(..., N)``, on all bins or the lowest ``bins``."""
+    scaled = window / math.sqrt(frames.shape[-1])
+    return safe_sqrt(power_of(torch.fft.rfft(frames * scaled, n_fft)[..., :bins]))
+
+
+def continuous_spectrum(frames: Tensor, omega: Tensor) -> tuple[Tensor, Tensor]:
+    """The real and imaginary parts of ``sum(frames[n] * exp(-1j * omega * n))``.
+
+    ``frames`` is ``(..., N)`` and ``omega`` is ``(..., K)`` in radians per sample. Writing
+    ``n = block * i + j`` needs ``2 * sqrt(N)`` sinusoids for each frequency instead of N.
+    """
+    block = math.isqrt(frames.shape[-1] - 1) + 1
+    table = pad(frames, (0, block * block - frames.shape[-1])).unflatten(-1, (block, block))
+    phase = torch.arange(block, dtype=omega.dtype, device=omega.device)[:, None] * omega[..., None, :]
+    inner_cos, inner_sin = table @ phase.cos(), table @ phase.sin()
+    outer_cos, outer_sin = (block * phase).cos(), (block * phase).sin()
+    real = torch.addcmul(outer_cos * inner_cos, outer_sin, inner_sin, value=-1).sum(-2)
+    return real, -torch.addcmul(outer_sin * inner_cos, outer_cos, inner_sin).sum(-2)
+
+
+class Spectrogram(nn.Module):
+    """Hamming-windowed magnitudes, zero-padded to twice the frame (thesis 3.3)."""
+
+    window: Tensor
+
+    def __init__(self, framing: Framing) -> None:
+        super().__init__()
+        self.framing = framing
+        self.n_fft = fft_size(2 * framing.frame_length)
+        window = torch.hamming_window(framing.frame_length, periodic=False)
+        self.register_buffer("window", window, persistent=False)
+
+    @property
+    def frequencies(self) -> Tensor:
+        return torch.fft.rfftfreq(self.n_fft, 1 / self.framing.sample_rate)
+
+    def forward(self, waveform: Tensor) -> Tensor:
+        """``(batch, samples)`` to ``(batch, frames, bins)``."""
+        return magnitude_spectrum(self.framing.split(waveform), self.window, self.n_fft)

@@ -1,0 +1,1 @@
+"""Features beyond the log-mel spectrum."""

@@ -1,0 +1,1 @@
+"""Hidden Markov models: mixtures, graphs, decoding and re-estimation."""

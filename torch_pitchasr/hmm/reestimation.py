@@ -1,0 +1,99 @@
+"""Baum-Welch: accumulate statistics over batches, then update.
+
+By Fisher's identity the gradient of the log likelihood is the expected gradient of the complete
+data's, and for these parameters that is the set of sufficient statistics: counts for log weights
+and log transitions, and moments about the current mean for the Gaussians. So the E-step is one
+backward pass, and with a mask it fills in each unreliable value's truncated distribution.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_pitchasr.hmm.graphs import Graph
+from torch_pitchasr.hmm.mixtures import GaussianMixtures
+from torch_pitchasr.hmm.model import HMM
+
+Statistics = dict[str, Tensor]
+"""One tensor for each of the model's parameters. Statistics of batches add up."""
+
+_MIN_OCCUPANCY = 1e-3
+_MIN_PROBABILITY = 1e-5
+_SPLIT_DEVIATIONS = 0.2
+
+
+def expected_statistics(
+    hmm: HMM, features: Tensor, lengths: Tensor, graph: Graph, mask: Tensor | None = None
+) -> tuple[Tensor, Statistics]:
+    """The E-step. Returns each item's log likelihood, and statistics of the items that fit."""
+    names, parameters = zip(*hmm.named_parameters(), strict=True)
+    with torch.enable_grad():
+        scores = hmm(features, lengths, mask, needed=graph.uses(hmm.n_states))
+        total = hmm.log_probability(scores, lengths, graph)
+        gradients = torch.autograd.grad(total, parameters, torch.ones_like(total))
+    return total.detach(), {name: g.double() for name, g in zip(names, gradients, strict=True)}
+
+
+def stream_statistics(statistics: Statistics, index: int) -> list[Tensor]:
+    """One stream's counts, and its gradients for the means and log variances."""
+    return [statistics[f"mixtures.{index}.{name}"] for name in ("log_weights", "means", "log_variances")]
+
+
+@torch.no_grad()
+def flat_start(hmm: HMM, mean: Tensor, variance: Tensor) -> None:
+    """Give every state the mean and variance of all the data."""
+    for mixtures, means, variances in zip(
+        hmm.stream_mixtures(), hmm.by_stream(mean), hmm.by_stream(variance), strict=True
+    ):
+        mixtures.means.copy_(means)
+        mixtures.log_variances.copy_(variances.log())
+
+
+@torch.no_grad()
+def update(hmm: HMM, statistics: Statistics, variance_floor: Tensor) -> None:
+    """The M-step. ``variance_floor`` is ``(channels,)``. What saw no data stays as it is."""
+    _normalize(hmm.log_transitions, statistics["log_transitions"])
+    floors = hmm.by_stream(variance_floor)
+    for index, (mixtures, floor) in enumerate(zip(hmm.stream_mixtures(), floors, strict=True)):
+        counts, *gradients = stream_statistics(statistics, index)
+        update_gaussians(mixtures, counts, *gradients, floor)
+        _normalize(mixtures.log_weights, counts)
+
+
+@torch.no_grad()
+def update_gaussians(
+    mixtures: GaussianMixtures, counts: Tensor, by_mean: Tensor, by_log_variance: Tensor, floor: Tensor
+) -> None:
+    """Move each Gaussian to the moments that its gradients imply for ``counts`` frames."""
+    step = torch.where(counts > _MIN_OCCUPANCY, 1 / counts, 0)[..., None]
+    variances = mixtures.log_variances.exp()
+    shift = variances * by_mean * step
+    variances = variances * (1 + 2 * by_log_variance * step) - shift.square()
+    mixtures.means += shift
+    mixtures.log_variances.copy_(variances.maximum(floor).log())
+
+
+def _normalize(log_probabilities: Tensor, counts: Tensor) -> None:
+    """Set rows to their relative counts. What was possible stays possible."""
+    totals = counts.sum(-1, keepdim=True)
+    shares = (counts / totals).clamp_min(_MIN_PROBABILITY) * log_probabilities.isfinite()
+    estimate = (shares / shares.sum(-1, keepdim=True)).log()
+    log_probabilities.copy_(torch.where(totals > _MIN_OCCUPANCY, estimate, log_probabilities))
+
+
+@torch.no_grad()
+def split_mixtures(mixtures: GaussianMixtures, targets: Tensor) -> None:
+    """Halve each state's heaviest component until it has ``targets[state]`` of them."""
+    room = mixtures.log_weights.shape[1]
+    for _ in range(room - 1):
+        present = mixtures.log_weights.isfinite()
+        states = (present.sum(1) < targets.clamp_max(room)).nonzero()[:, 0]
+        parent = states, mixtures.log_weights[states].argmax(1)
+        child = states, present[states].int().argmin(1)
+        nudge = _SPLIT_DEVIATIONS * (mixtures.log_variances[parent] / 2).exp()
+        mixtures.log_weights[parent] -= math.log(2)
+        mixtures.log_weights[child] = mixtures.log_weights[parent]
+        mixtures.log_variances[child] = mixtures.log_variances[parent]
+        mixtures.means[child] = mixtures.means[parent] + nudge
+        mixtures.means[parent] -= nudge

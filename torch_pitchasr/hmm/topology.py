@@ -1,0 +1,47 @@
+"""The units that graphs are made of: whole words, silence and the short pause."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+SILENCE = "<sil>"
+PAUSE = "<sp>"
+
+
+class Unit(NamedTuple):
+    name: str
+    states: tuple[int, ...]
+    """Indices of its output distributions. Units that name the same state are tied."""
+
+
+def whole_word_units(words: Sequence[str], states_per_word: int = 16) -> list[Unit]:
+    """The Aurora-2 layout: three states of silence, a pause tied to the middle one, the words."""
+    if states_per_word < 2:
+        raise ValueError("a word needs at least two states, or its repetitions would merge")
+    units = [Unit(SILENCE, (0, 1, 2)), Unit(PAUSE, (1,))]
+    for index, word in enumerate(words):
+        first = 3 + index * states_per_word
+        units.append(Unit(word, tuple(range(first, first + states_per_word))))
+    return units
+
+
+def initial_transitions(units: Sequence[Unit]) -> Tensor:
+    """Log probabilities ``(units, size, size)``, from row to column.
+
+    Index 0 is a unit's entry, ``1..n`` are its states and ``n + 1`` is its exit. Words run left to
+    right. Silence may also skip or return over its middle state, and the pause may be skipped.
+    """
+    size = max(len(unit.states) for unit in units) + 2
+    odds = torch.zeros(len(units), size, size)
+    for table, unit in zip(odds, units, strict=True):
+        last = len(unit.states)
+        table[0, 1] = 1
+        for state in range(1, last + 1):
+            table[state, state], table[state, state + 1] = 0.6, 0.4
+        if unit.name == SILENCE:
+            table[1, last] = table[last, 1] = 0.2
+        elif unit.name == PAUSE:
+            table[0, last + 1] = 1
+    return (odds / odds.sum(-1, keepdim=True).clamp_min(1e-9)).log()

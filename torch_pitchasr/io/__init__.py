@@ -1,0 +1,1 @@
+"""Files: audio, manifests, features, transcripts and models."""

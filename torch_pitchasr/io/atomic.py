@@ -1,0 +1,38 @@
+"""Writes that either finish or leave nothing behind."""
+
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+PARTIAL_SUFFIX = ".pitchasr-partial"
+
+
+@contextmanager
+def replacing(path: str | Path) -> Iterator[Path]:
+    """Yield a temporary path, which replaces ``path`` only if the block succeeds."""
+    path = Path(path)
+    if path.exists() and not path.is_file() and not path.is_dir():
+        yield path  # A pipe or a device such as /dev/stdout cannot be replaced.
+        return
+    partial = path.with_name(f".{uuid.uuid4().hex}{PARTIAL_SUFFIX}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield partial
+        partial.replace(path)
+    except OSError as error:
+        cause = os.strerror(error.errno) if error.errno else str(error)
+        raise OSError(error.errno, f"cannot write it: {cause}", str(path)) from error
+    finally:
+        if partial.exists():
+            partial.unlink()
+
+
+def write_bytes(path: str | Path, content: bytes) -> None:
+    with replacing(path) as partial:
+        partial.write_bytes(content)
+
+
+def write_text(path: str | Path, text: str) -> None:
+    write_bytes(path, text.encode("utf-8", "surrogateescape"))

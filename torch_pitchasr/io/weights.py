@@ -1,0 +1,56 @@
+"""Model files: safetensors with versioned JSON settings and a checksum. Nothing is unpickled."""
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from torch_pitchasr.io.atomic import write_bytes
+
+FORMAT_VERSION = 1
+_KEY = "torch_pitchasr"
+
+
+def _checksum(tensors: dict[str, Tensor], settings: dict[str, Any]) -> str:
+    digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode())
+    for name in sorted(tensors):
+        digest.update(name.encode())
+        digest.update(tensors[name].flatten().view(torch.uint8).numpy())
+    return digest.hexdigest()
+
+
+def save_weights(
+    path: str | Path, kind: str, tensors: dict[str, Tensor], settings: dict[str, Any]
+) -> None:
+    tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
+    header = {"kind": kind, "version": FORMAT_VERSION, "settings": settings}
+    header["sha256"] = _checksum(tensors, settings)
+    write_bytes(path, safetensors.torch.save(tensors, {_KEY: json.dumps(header)}))
+
+
+def load_weights(path: str | Path, kind: str) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    """The tensors and settings of a file of this ``kind``."""
+    if not Path(path).is_file():
+        raise FileNotFoundError(f"{path}: no such model file")
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            metadata, names = file.metadata() or {}, file.keys()
+            tensors = {name: file.get_tensor(name) for name in names}
+        header = json.loads(metadata.get(_KEY, "{}"))
+    except (safetensors.SafetensorError, ValueError) as error:
+        raise ValueError(f"{path}: damaged, or not a model file ({error})") from error
+    if not isinstance(header, dict) or header.get("kind") != kind:
+        raise ValueError(f"{path}: not a torch_pitchasr {kind} file")
+    if header.get("version") != FORMAT_VERSION:
+        raise ValueError(
+            f"{path}: format version {header.get('version')}, but this release reads version "
+            f"{FORMAT_VERSION}; upgrade torch_pitchasr"
+        )
+    if header.get("sha256") != _checksum(tensors, header.get("settings", {})):
+        raise ValueError(f"{path}: damaged; its contents do not match their checksum")
+    return tensors, header["settings"]

@@ -1,0 +1,302 @@
+"""The missing-data likelihood and its gradient, fused.
+
+Vector lanes run over a block of frames and a component's parameters are scalars, so absent
+components and unneeded states cost nothing. Logarithms are binary until the result is stored.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from numpy import float32 as f32
+from numpy import ndarray
+from torch import Tensor
+
+from torch_pitchasr.kernels.constants import MIN_EVIDENCE, MIN_SPAN
+from torch_pitchasr.kernels.cpu.lanes import (
+    LANES,
+    Lanes,
+    broadcast,
+    choose,
+    exponent,
+    lane_sum,
+    load,
+    magnitude,
+    mantissa,
+    store,
+)
+from torch_pitchasr.kernels.cpu.runtime import array, inline, kernel, run, worker_count
+from torch_pitchasr.kernels.cpu.special import exp2, larger, log2, scaled_tail, smaller
+
+LN2 = f32(math.log(2))
+PEAK = f32(1 / math.sqrt(2 * math.pi))
+HALF_LOG2E = f32(0.5 / math.log(2))
+NEGLIGIBLE_SHARE = 1e-7
+
+# Rows of the table of constants, which has a column for each component and channel.
+MEAN, SCALE, LOG_PEAK, FLOOR_Z, FLOOR_EXPONENT, FLOOR_TAIL, ABOVE_FLOOR, CONSTANTS = range(8)
+# Rows of a block of frames, repeated for each channel.
+VALUE, RELIABLE, UNRELIABLE, INVERSE_SPAN, FACTOR_BELOW, ROWS = range(6)
+
+
+@kernel
+def _tabulate(table: ndarray, floor: float) -> None:
+    """Complete a table that holds the means and the inverse deviations."""
+    groups = table.shape[1] // LANES
+    for i in range(groups):
+        scale = load(table, SCALE * groups + i)
+        z = (floor - load(table, MEAN * groups + i)) * scale
+        tail = scaled_tail(magnitude(z))
+        beyond = tail * exp2(-HALF_LOG2E * z * z)
+        store(table, LOG_PEAK * groups + i, log2(PEAK * scale))
+        store(table, FLOOR_Z * groups + i, z)
+        store(table, FLOOR_EXPONENT * groups + i, HALF_LOG2E * z * z)
+        store(table, FLOOR_TAIL * groups + i, tail)
+        store(table, ABOVE_FLOOR * groups + i, choose(z < 0, 1 - beyond, beyond))
+
+
+@kernel
+def _aligned_rows(count: int) -> ndarray:
+    """Rows of lanes that start on a cache line."""
+    memory = np.zeros(count * LANES + 16, f32)
+    skip = (-np.int64(memory.ctypes.data) % 64) // 4
+    return memory[skip : skip + count * LANES].reshape(count, LANES)
+
+
+@kernel
+def _fill(
+    block: ndarray, features: ndarray, mask: ndarray, frames: ndarray, floor: float, n_bounded: int
+) -> None:
+    """Transpose some frames into lanes. Spare lanes repeat the last frame."""
+    for lane in range(LANES):
+        frame = frames[min(lane, frames.size - 1)]
+        for channel in range(features.shape[1]):
+            value, weight, row = features[frame, channel], mask[frame, channel], channel * ROWS
+            if channel < n_bounded:
+                span = value - f32(floor)
+                if span < f32(MIN_SPAN):
+                    weight = f32(1)
+                inverse = f32(1) / span if weight < 1 else f32(0)
+                block[row + UNRELIABLE, lane] = (f32(1) - weight) * inverse
+                block[row + INVERSE_SPAN, lane] = inverse
+                block[row + FACTOR_BELOW, lane] = 0 if weight < 1 else np.inf
+            block[row + VALUE, lane] = value
+            block[row + RELIABLE, lane] = weight
+
+
+@inline
+def _bounded_terms(block: ndarray, row: int, table: ndarray, i: int) -> tuple[Lanes, ...]:
+    """The bell curve and the mass above the floor, from one exponential.
+
+    Under the mean both can underflow, so there they come multiplied by ``2 ** factor``.
+    """
+    z = (load(block, row + VALUE) - table[MEAN, i]) * table[SCALE, i]
+    factored = z < load(block, row + FACTOR_BELOW)
+    distance = HALF_LOG2E * z * z
+    to_floor = smaller(distance - table[FLOOR_EXPONENT, i], 0)
+    decay = exp2(choose(factored, to_floor, 0 - distance))
+    tail = scaled_tail(magnitude(z))
+    bell = choose(factored, 1, decay)
+    below, above = tail - table[FLOOR_TAIL, i] * decay, table[ABOVE_FLOOR, i] - tail * decay
+    mass = choose(factored, below, above)
+    evidence = load(block, row + RELIABLE) * (PEAK * table[SCALE, i]) * bell
+    evidence += load(block, row + UNRELIABLE) * mass
+    return z, choose(factored, distance, 0), bell, mass, larger(evidence, MIN_EVIDENCE)
+
+
+@inline
+def _component(block: ndarray, table: ndarray, first: int, n_bounded: int) -> Lanes:
+    """The binary log likelihood of one component, whose constants start at column ``first``."""
+    total, product = broadcast(0), broadcast(1)
+    for start in range(0, n_bounded, 3):  # Three factors of MIN_EVIDENCE still fit a float32.
+        for channel in range(start, min(start + 3, n_bounded)):
+            i = np.uint64(first + channel)
+            _, factor, _, _, evidence = _bounded_terms(block, channel * ROWS, table, i)
+            total -= factor
+            product *= evidence
+        total += exponent(product)
+        product = mantissa(product)
+    for channel in range(n_bounded, len(block) // ROWS):
+        i = np.uint64(first + channel)
+        z = (load(block, channel * ROWS + VALUE) - table[MEAN, i]) * table[SCALE, i]
+        total += load(block, channel * ROWS + RELIABLE) * (table[LOG_PEAK, i] - HALF_LOG2E * z * z)
+    return total + log2(product)
+
+
+@kernel
+def _forward(
+    worker: int,
+    workers: int,
+    out: ndarray,
+    needed: ndarray,
+    features: ndarray,
+    mask: ndarray,
+    all_frames: ndarray,
+    table: ndarray,
+    log_weights: ndarray,
+    floor: float,
+    n_bounded: int,
+) -> None:
+    (n_states, n_mixtures), n_channels = log_weights.shape, features.shape[1]
+    block, scores = _aligned_rows(n_channels * ROWS), _aligned_rows(n_states)
+    wanted = np.full(n_states, needed.size == 0)
+    for start in range(worker * LANES, all_frames.size, workers * LANES):
+        frames = all_frames[start : start + LANES]
+        _fill(block, features, mask, frames, floor, n_bounded)
+        if needed.size:
+            wanted[:] = False
+            for frame in frames:
+                for state in range(n_states):
+                    wanted[state] |= needed[frame, state]
+        states = np.flatnonzero(wanted)
+        for state in states:
+            best, total = broadcast(-1e30), broadcast(0)
+            for mixture in range(n_mixtures):
+                if log_weights[state, mixture] > -np.inf:
+                    first = (state * n_mixtures + mixture) * n_channels
+                    score = _component(block, table, first, n_bounded)
+                    score += log_weights[state, mixture] / LN2
+                    ratio = exp2(0 - magnitude(score - best))
+                    total = choose(score > best, total * ratio + 1, total + ratio)
+                    best = larger(best, score)
+            store(scores, state, (best + log2(total)) * LN2)
+        for lane, frame in enumerate(frames):
+            for state in states:
+                if needed.size == 0 or needed[frame, state]:
+                    out[frame, state] = scores[state, lane]
+
+
+@inline
+def _bounded_slopes(block: ndarray, row: int, table: ndarray, i: int) -> tuple[Lanes, ...]:
+    """A bounded channel's log evidence, differentiated by value, weight, mean and log deviation."""
+    z, factor, bell, mass, evidence = _bounded_terms(block, row, table, i)
+    unreliable, inverse_span = load(block, row + UNRELIABLE), load(block, row + INVERSE_SPAN)
+    scale, gain = table[SCALE, i], choose(evidence > MIN_EVIDENCE, 1 / evidence, 0)
+    density, mean_density = PEAK * scale * bell, mass * inverse_span
+    reliable = load(block, row + RELIABLE) * density
+    by_z = PEAK * unreliable * bell - reliable * z
+    by_floor_z = -PEAK * unreliable * exp2(smaller(factor - table[FLOOR_EXPONENT, i], 0))
+    return (
+        gain * (scale * by_z - unreliable * mean_density),
+        choose(inverse_span > 0, gain * (density - mean_density), 0),
+        -scale * gain * (by_z + by_floor_z),
+        0 - gain * (reliable + z * by_z + table[FLOOR_Z, i] * by_floor_z),
+    )
+
+
+@inline
+def _unbounded_slopes(block: ndarray, row: int, table: ndarray, i: int) -> tuple[Lanes, ...]:
+    z = (load(block, row + VALUE) - table[MEAN, i]) * table[SCALE, i]
+    weight = load(block, row + RELIABLE)
+    by_mean = weight * z * table[SCALE, i]
+    return 0 - by_mean, LN2 * table[LOG_PEAK, i] - 0.5 * z * z, by_mean, weight * (z * z - 1)
+
+
+@kernel
+def _backward(
+    worker: int,
+    workers: int,
+    input_grads: ndarray,
+    model_grads: ndarray,
+    weight_grads: ndarray,
+    grad: ndarray,
+    out: ndarray,
+    features: ndarray,
+    mask: ndarray,
+    all_frames: ndarray,
+    table: ndarray,
+    log_weights: ndarray,
+    floor: float,
+    n_bounded: int,
+) -> None:
+    (n_states, n_mixtures), n_channels = log_weights.shape, features.shape[1]
+    block, frame_grads = _aligned_rows(n_channels * ROWS), _aligned_rows(2 * n_channels)
+    column = _aligned_rows(2)
+    for start in range(worker * LANES, all_frames.size, workers * LANES):
+        frames = all_frames[start : start + LANES]
+        _fill(block, features, mask, frames, floor, n_bounded)
+        frame_grads[:] = 0
+        column[:] = 0
+        # Posteriors are sparse, so most states have no gradient in most blocks.
+        wanted = np.zeros(n_states, np.bool_)
+        for frame in frames:
+            for state in range(n_states):
+                wanted[state] |= grad[frame, state] != 0
+        for state in np.flatnonzero(wanted):
+            for lane, frame in enumerate(frames):
+                column[0, lane], column[1, lane] = grad[frame, state], out[frame, state]
+            for mixture in range(n_mixtures):
+                if log_weights[state, mixture] == -np.inf:
+                    continue
+                first = (state * n_mixtures + mixture) * n_channels
+                score = _component(block, table, first, n_bounded)
+                part = exp2(smaller(score + (log_weights[state, mixture] - load(column, 1)) / LN2, 0))
+                share = load(column, 0) * choose(part > NEGLIGIBLE_SHARE, part, 0)
+                if lane_sum(magnitude(share)) == 0:
+                    continue
+                weight_grads[worker, state, mixture] += lane_sum(share)
+                for channel in range(n_channels):
+                    i, row = np.uint64(first + channel), 2 * channel
+                    if channel < n_bounded:
+                        slopes = _bounded_slopes(block, channel * ROWS, table, i)
+                    else:
+                        slopes = _unbounded_slopes(block, channel * ROWS, table, i)
+                    store(frame_grads, row, load(frame_grads, row) + share * slopes[0])
+                    store(frame_grads, row + 1, load(frame_grads, row + 1) + share * slopes[1])
+                    model_grads[worker, 0, i] += lane_sum(share * slopes[2])
+                    model_grads[worker, 1, i] += lane_sum(share * slopes[3])
+        for lane, frame in enumerate(frames):
+            for channel in range(n_channels):
+                input_grads[0, frame, channel] = frame_grads[2 * channel, lane]
+                input_grads[1, frame, channel] = frame_grads[2 * channel + 1, lane]
+
+
+def _operands(
+    features: Tensor,
+    mask: Tensor,
+    lengths: Tensor,
+    means: Tensor,
+    variances: Tensor,
+    log_weights: Tensor,
+    floor: float,
+    n_bounded: int,
+) -> tuple[int, tuple[Any, ...]]:
+    """The number of workers, and the arguments that both passes end with."""
+    valid = np.flatnonzero(np.arange(features.shape[1]) < array(lengths)[:, None])
+    table = np.ones((CONSTANTS, math.ceil(means.numel() / LANES) * LANES), f32)
+    table[MEAN, : means.numel()] = array(means).ravel()
+    table[SCALE, : means.numel()] = 1 / np.sqrt(array(variances).ravel())
+    _tabulate(table, floor)
+    frames = array(features.flatten(0, 1)), array(mask.flatten(0, 1))
+    workers = worker_count(math.ceil(valid.size / LANES))
+    return workers, (*frames, valid, table, array(log_weights), floor, n_bounded)
+
+
+def forward(needed: Tensor | None, *inputs: Any) -> Tensor:
+    """``inputs`` are those of :func:`_operands`."""
+    features, _, _, means, *_ = inputs
+    workers, operands = _operands(*inputs)
+    out = features.new_zeros(*features.shape[:2], len(means))
+    flags = np.empty((0, 0), bool) if needed is None else array(needed.flatten(0, 1))
+    run(_forward, workers, array(out.flatten(0, 1)), flags, *operands)
+    return out
+
+
+def backward(grad: Tensor, out: Tensor, *inputs: Any) -> list[Tensor]:
+    """Gradients for the features, mask, means, variances and log weights."""
+    features, _, _, means, variances, log_weights, *_ = inputs
+    workers, operands = _operands(*inputs)
+    input_grads = features.new_zeros(2, *features.shape)
+    model_grads = torch.zeros(workers, 2, means.numel(), dtype=torch.float64)
+    weight_grads = torch.zeros(workers, *log_weights.shape, dtype=torch.float64)
+    results = array(input_grads.flatten(1, 2)), array(model_grads), array(weight_grads)
+    run(_backward, workers, *results, array(grad.flatten(0, 1)), array(out.flatten(0, 1)), *operands)
+    by_mean, by_log_deviation = model_grads.sum(0).view(2, *means.shape)
+    return [
+        input_grads[0].clone(),
+        input_grads[1].clone(),
+        by_mean.float(),
+        by_log_deviation.float() / (2 * variances),
+        weight_grads.sum(0).float(),
+    ]

@@ -1,0 +1,38 @@
+"""How the CPU kernels are compiled and spread over threads."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numba
+import numpy as np
+import torch
+from torch import Tensor
+
+kernel = numba.njit(nogil=True, cache=True, error_model="numpy")
+inline = numba.njit(forceinline=True, error_model="numpy")
+
+
+def array(tensor: Tensor) -> np.ndarray:
+    """A contiguous view, so that each kernel is compiled for one memory layout."""
+    return tensor.detach().contiguous().numpy()
+
+
+def worker_count(jobs: int) -> int:
+    """As many workers as torch has threads, which is one inside a DataLoader worker."""
+    return max(1, min(jobs, torch.get_num_threads()))
+
+
+def run(function: Callable[..., None], workers: int, *arguments: Any) -> None:
+    """Call ``function(worker, workers, *arguments)`` on each of ``workers`` threads.
+
+    Numba's own thread pool is avoided because it does not survive a fork.
+    """
+    if workers == 1:
+        function(0, 1, *arguments)
+        return
+    with ThreadPoolExecutor(workers - 1) as pool:
+        others = [pool.submit(function, w, workers, *arguments) for w in range(1, workers)]
+        function(0, workers, *arguments)
+        for other in others:
+            other.result()

@@ -1,0 +1,1 @@
+"""Masks: how far each point of a spectrum can be trusted to be speech."""

@@ -1,0 +1,1 @@
+"""Noise estimates from pitch: SNR, voice activity, extrapolation and tunnelling."""

@@ -1,0 +1,47 @@
+"""Signal-to-noise ratios from a noisy spectrum and an estimate of its noise."""
+
+import torch
+from torch import Tensor, nn
+
+from torch_pitchasr.dsp.gradients import decibels
+from torch_pitchasr.dsp.mel import MAGNITUDE_FLOOR
+from torch_pitchasr.dsp.padding import weighted_mean
+
+
+def clean_magnitude(spectrum: Tensor, noise: Tensor, floor: float = MAGNITUDE_FLOOR) -> Tensor:
+    """What is left above the noise, and at least ``floor``."""
+    return (spectrum - noise).clamp_min(floor)
+
+
+def local_snr(spectrum: Tensor, noise: Tensor, floor: float = MAGNITUDE_FLOOR) -> Tensor:
+    """The SNR of each point in decibels (thesis 6.51)."""
+    return 20 * (clean_magnitude(spectrum, noise, floor) / noise.clamp_min(floor)).log10()
+
+
+def band_energy(magnitude: Tensor, weights: Tensor) -> Tensor:
+    """``(..., channels)`` to ``(...)``: the squared magnitudes, summed under ``weights``."""
+    return magnitude.square() @ weights
+
+
+def utterance_snr(speech: Tensor, noise: Tensor, voiced: Tensor, audible: Tensor) -> Tensor:
+    """The mean speech energy of the voiced frames over the mean noise energy, in dB (thesis 6.48).
+
+    All arguments are ``(batch, frames)``, and the result is ``(batch, 1)``. The thesis divides sums
+    rather than means, which makes the SNR fall when pauses are added.
+    """
+    return decibels(weighted_mean(speech, voiced * audible)) - decibels(weighted_mean(noise, audible))
+
+
+class UtteranceSNR(nn.Module):
+    """:func:`utterance_snr` of spectra whose channels each sum ``widths`` bins."""
+
+    weights: Tensor
+
+    def __init__(self, widths: Tensor, floor: float = MAGNITUDE_FLOOR) -> None:
+        super().__init__()
+        self.floor = floor
+        self.register_buffer("weights", torch.reciprocal(widths), persistent=False)
+
+    def forward(self, spectrum: Tensor, noise: Tensor, voiced: Tensor, audible: Tensor) -> Tensor:
+        speech = band_energy(clean_magnitude(spectrum, noise, self.floor), self.weights)
+        return utterance_snr(speech, band_energy(noise, self.weights), voiced, audible)

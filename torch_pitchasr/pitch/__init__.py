@@ -1,0 +1,30 @@
+"""Pitch trackers."""
+
+from typing import Any
+
+from torch_pitchasr.dsp.framing import Framing
+from torch_pitchasr.pitch.base import PitchTracker
+from torch_pitchasr.pitch.comb import CombTracker
+from torch_pitchasr.pitch.track import PitchTrack
+
+__all__ = ["PitchTrack", "PitchTracker", "pitch_tracker"]
+
+DEFAULT_TRACKER = "comb"
+_TRACKERS = {"comb": CombTracker}
+
+
+def pitch_tracker(
+    name: str = DEFAULT_TRACKER,
+    sample_rate: int = 8000,
+    *,
+    frame_duration: float = 0.032,
+    hop_duration: float = 0.010,
+    **settings: Any,
+) -> PitchTracker:
+    """Build a tracker by name, on the frames that a front end with these durations has.
+
+    ``settings`` are ``f_min`` and ``f_max`` in hertz, the voicing ``threshold``, and ``learnable``.
+    """
+    if name not in _TRACKERS:
+        raise ValueError(f"unknown pitch tracker {name!r}; choose from {', '.join(_TRACKERS)}")
+    return _TRACKERS[name](Framing(sample_rate, frame_duration, hop_duration), **settings)

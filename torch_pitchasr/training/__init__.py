@@ -1,0 +1,1 @@
+"""Training loops, run by Lightning."""

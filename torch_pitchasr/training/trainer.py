@@ -1,0 +1,99 @@
+"""One way to set up Lightning: devices, progress, checkpoints and resuming."""
+
+import logging
+import os
+import sys
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import lightning
+import torch
+from lightning.pytorch.callbacks import ModelCheckpoint, RichProgressBar
+
+from torch_pitchasr.data.shards import world_size
+
+
+class Resumable(lightning.LightningModule):
+    """A module that resumes only from a checkpoint of the same data and settings."""
+
+    def __init__(self, fingerprint: str) -> None:
+        super().__init__()
+        self.fingerprint = fingerprint
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["fingerprint"] = self.fingerprint
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if checkpoint.get("fingerprint") != self.fingerprint:
+            raise ValueError(
+                f"{self.trainer.ckpt_path} was made with other data or settings; "
+                "delete it or choose another checkpoint folder"
+            )
+
+
+def fit(
+    module: Resumable,
+    batches: Iterable[Any],
+    epochs: int,
+    device: str | torch.device = "cpu",
+    checkpoint_dir: str | Path | None = None,
+    progress: bool = False,
+    **options: Any,
+) -> None:
+    """Run ``epochs`` passes, saving after each and continuing from ``checkpoint_dir`` if possible.
+
+    Under torchrun this is one of several DDP processes, and ``batches`` is its own share.
+    """
+    callbacks: list[lightning.Callback] = []
+    if progress:
+        callbacks.append(RichProgressBar(console_kwargs={"file": sys.stderr}))
+    last = None
+    if checkpoint_dir is not None:
+        callbacks.append(
+            ModelCheckpoint(
+                checkpoint_dir, "last", save_on_train_epoch_end=True, enable_version_counter=False
+            )
+        )
+        last = Path(checkpoint_dir) / "last.ckpt"
+    with _without_advice():
+        trainer = lightning.Trainer(
+            max_epochs=epochs,
+            callbacks=callbacks,
+            logger=False,
+            enable_checkpointing=last is not None,
+            enable_progress_bar=progress,
+            enable_model_summary=False,
+            use_distributed_sampler=False,
+            **_placement(torch.device(device)),
+            **options,
+        )
+        resume = last if last is not None and last.exists() else None
+        trainer.fit(module, batches, ckpt_path=resume, weights_only=True)
+
+
+def _placement(device: torch.device) -> dict[str, Any]:
+    world = world_size()
+    if world == 1:
+        devices = 1 if device.index is None or device.type == "cpu" else [device.index]
+        return {"accelerator": device.type, "devices": devices}
+    local = int(os.environ.get("LOCAL_WORLD_SIZE", world))
+    return {"accelerator": device.type, "devices": local, "num_nodes": world // local, "strategy": "ddp"}
+
+
+@contextmanager
+def _without_advice() -> Iterator[None]:
+    """Hide Lightning's banners and tips, which are about choices that users do not make here."""
+    loggers = [logging.getLogger(f"lightning.{part}") for part in ("pytorch", "fabric")]
+    levels = [logger.level for logger in loggers]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="lightning")
+        try:
+            for logger in loggers:
+                logger.setLevel(logging.WARNING)
+            yield
+        finally:
+            for logger, level in zip(loggers, levels, strict=True):
+                logger.setLevel(level)
