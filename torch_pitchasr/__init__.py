@@ -8,40 +8,50 @@ __version__ = "0.1.0"
 # Names load on first use, so that the command line can answer --help without importing torch.
 _HOMES = {
     "Clip": "data.clips",
+    "Enhancer": "enhancer",
     "PitchTrack": "pitch",
+    "Reading": "corpus.reading",
+    "Recognition": "corpus.recognition",
     "Recognizer": "recognizer",
+    "Running": "corpus.engine",
+    "Stream": "streaming",
+    "enhance": "corpus.waveforms",
     "evaluate": "evaluation.protocol",
+    "extract": "corpus.extraction",
     "frontend": "frontends",
     "list_frontends": "frontends",
     "load_audio": "io.audio",
+    "load_clips": "corpus.reading",
     "mix": "data.mixing",
     "pitch_tracker": "pitch",
-    "train": "training.baum_welch",
+    "train": "training.acoustic",
+    "tune": "training.tuning",
+    "vocoder": "vocoders",
 }
-__all__ = [
-    "Clip",
-    "PitchTrack",
-    "Recognizer",
-    "evaluate",
-    "frontend",
-    "functional",
-    "list_frontends",
-    "load_audio",
-    "mix",
-    "pitch_tracker",
-    "train",
-]
+__all__ = ["functional", *_HOMES]
 
 if TYPE_CHECKING:
-    from torch_pitchasr import functional
-    from torch_pitchasr.data.clips import Clip
-    from torch_pitchasr.data.mixing import mix
-    from torch_pitchasr.evaluation.protocol import evaluate
-    from torch_pitchasr.frontends import frontend, list_frontends
-    from torch_pitchasr.io.audio import load_audio
-    from torch_pitchasr.pitch import PitchTrack, pitch_tracker
-    from torch_pitchasr.recognizer import Recognizer
-    from torch_pitchasr.training.baum_welch import train
+    from torch_pitchasr import functional as functional
+    from torch_pitchasr.corpus.engine import Running as Running
+    from torch_pitchasr.corpus.extraction import extract as extract
+    from torch_pitchasr.corpus.reading import Reading as Reading
+    from torch_pitchasr.corpus.reading import load_clips as load_clips
+    from torch_pitchasr.corpus.recognition import Recognition as Recognition
+    from torch_pitchasr.corpus.waveforms import enhance as enhance
+    from torch_pitchasr.data.clips import Clip as Clip
+    from torch_pitchasr.data.mixing import mix as mix
+    from torch_pitchasr.enhancer import Enhancer as Enhancer
+    from torch_pitchasr.evaluation.protocol import evaluate as evaluate
+    from torch_pitchasr.frontends import frontend as frontend
+    from torch_pitchasr.frontends import list_frontends as list_frontends
+    from torch_pitchasr.io.audio import load_audio as load_audio
+    from torch_pitchasr.pitch import PitchTrack as PitchTrack
+    from torch_pitchasr.pitch import pitch_tracker as pitch_tracker
+    from torch_pitchasr.recognizer import Recognizer as Recognizer
+    from torch_pitchasr.streaming import Stream as Stream
+    from torch_pitchasr.training.acoustic import train as train
+    from torch_pitchasr.training.tuning import tune as tune
+    from torch_pitchasr.vocoders import vocoder as vocoder
 
 
 def __getattr__(name: str) -> Any:

@@ -1,9 +1,10 @@
 """A front end and an HMM, saved and loaded as one."""
 
-import dataclasses
+import math
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -13,18 +14,16 @@ from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.dsp.padding import full_lengths, zero_padding
 from torch_pitchasr.dsp.resample import resample, resampled_lengths
 from torch_pitchasr.frontends import Frontend, FrontendOutput, frontend
+from torch_pitchasr.frontends.spectral import MelFrontend
+from torch_pitchasr.hmm.compensation import compensated_scores
 from torch_pitchasr.hmm.model import HMM
+from torch_pitchasr.hmm.pruning import pruned_scores
+from torch_pitchasr.io.htk_models import read_htk_models
+from torch_pitchasr.io.transcripts import Word
 from torch_pitchasr.io.weights import load_weights, save_weights
 from torch_pitchasr.pitch import PitchTrack
 
 PACKAGED_MODEL = Path(__file__).parent / "assets" / "digits.safetensors"
-
-
-class Word(NamedTuple):
-    word: str
-    start: float
-    """Seconds."""
-    end: float
 
 
 class Recognizer(nn.Module):
@@ -32,17 +31,31 @@ class Recognizer(nn.Module):
 
     Calling it gives differentiable state scores. :meth:`transcribe` and :meth:`recognize` check
     their input, resample it, move it to the model's device and decode it.
+
+    Args:
+        pmc: Parallel model combination: add each utterance's noise to the model's means.
+        beam: When decoding, skip the likelihoods of states this far under a nearby frame's best.
     """
 
-    def __init__(self, frontend: Frontend, hmm: HMM) -> None:
+    def __init__(
+        self, frontend: Frontend, hmm: HMM, pmc: bool = False, beam: float | None = None
+    ) -> None:
         super().__init__()
         expected = sum(stream.n_channels for stream in hmm.streams)
         if frontend.n_features != expected:
             raise ValueError(
                 f"{frontend.name} gives {frontend.n_features} features, the HMM takes {expected}"
             )
+        if frontend.settings.append_mask:
+            raise ValueError("an HMM takes the mask beside the features, not appended to them")
+        if pmc and not (type(frontend) is MelFrontend and frontend.keeps_level):
+            raise ValueError("PMC needs fbank, or mfcc with mean_normalization=False")
+        if beam is not None and not beam > 0:
+            raise ValueError(f"the beam is a positive log likelihood, which {beam} is not")
         self.frontend = frontend
         self.hmm = hmm
+        self.pmc = pmc
+        self.beam = beam
 
     @property
     def sample_rate(self) -> int:
@@ -62,33 +75,96 @@ class Recognizer(nn.Module):
         path = PACKAGED_MODEL if path is None else path
         tensors, settings = load_weights(path, "recognizer")
         try:
-            recognizer = cls(frontend(**settings["frontend"]), HMM(**settings["hmm"]))
+            recognizer = cls(
+                frontend(**settings["frontend"]),
+                HMM(**settings["hmm"]),
+                settings["pmc"],
+                settings["beam"],
+            )
             recognizer.load_state_dict(tensors)
         except (KeyError, TypeError, ValueError, RuntimeError) as error:
             raise ValueError(f"{path}: this release cannot build the model ({error})") from error
         return recognizer.eval()
 
+    @classmethod
+    def from_htk(
+        cls, paths: Sequence[str | Path], frontend_name: str, **settings: Any
+    ) -> "Recognizer":
+        """HTK text models of log filter-bank energies and deltas, behind one of our front ends.
+
+        Models of kind FBANK come from HTK's or ETSI's analysis, which has no level normalisation
+        and no division by the root of the frame length; both are allowed for. Kind USER is taken to
+        be trained on features that this front end wrote.
+        """
+        hmm, kind = read_htk_models(paths)
+        if kind not in ("FBANK", "FBANK_D", "FBANK_D_A") and not kind.startswith("USER"):
+            raise ValueError(
+                f"{paths[-1]}: no front end here computes {kind}; masks need FBANK or USER"
+            )
+        if kind.startswith("FBANK"):
+            settings = {"speech_level": None, "deltas": kind.count("_")} | settings
+        front = frontend(frontend_name, **settings)
+        hmm.floor = front.floor or 0.0
+        if kind.startswith("FBANK"):
+            statics = hmm.stream_mixtures()[0].means.data[
+                ..., : front.n_features // (1 + kind.count("_"))
+            ]
+            statics.sub_(math.log(front.framing.frame_length) / 2).clamp_min_(hmm.floor)
+        return cls(front, hmm).eval()
+
     def save(self, path: str | Path) -> None:
         """Write one safetensors file with every weight and setting, defaults included."""
-        front = {"name": self.frontend.name, **dataclasses.asdict(self.frontend.settings)}
-        save_weights(path, "recognizer", self.state_dict(), {"frontend": front, "hmm": self.hmm.settings})
+        parts = {"frontend": self.frontend.describe(), "hmm": self.hmm.settings}
+        save_weights(
+            path, "recognizer", self.state_dict(), parts | {"pmc": self.pmc, "beam": self.beam}
+        )
 
-    def with_frontend(self, name: str, **settings: Any) -> "Recognizer":
-        """The same HMM behind another front end that has the same features, such as another mask."""
-        shared = {
-            key: value
-            for key, value in dataclasses.asdict(self.frontend.settings).items()
-            if key in _FEATURE_SETTINGS
-        }
-        other = frontend(name, **shared | settings).to(self.device)
-        return Recognizer(other, self.hmm).train(self.training)
+    def with_frontend(self, name: str | None = None, **settings: Any) -> "Recognizer":
+        """This HMM behind other settings, or behind another front end with the same features.
+
+        That can be another mask on the same log-mels, or a front end that matches one stream of
+        several: the packaged model takes `fbank`, `mfcc` and every mask on log-mels.
+        """
+        own, hmm = self.frontend.describe(), self.hmm
+        if name is None or name == self.frontend.name:
+            other, tuned = frontend(**own | settings), self.frontend.tunables().values()
+            weights = self.frontend.state_dict(keep_vars=True).items()
+            other.load_state_dict(
+                {k: v for k, v in weights if not any(v is t for t in tuned)}, strict=False
+            )
+        else:
+            other = frontend(
+                name, **{key: own[key] for key in _SHARED_SETTINGS if key in own} | settings
+            )
+        if other.streams != self.frontend.streams:
+            if len(other.streams) > 1 or other.streams[0] not in self.frontend.streams:
+                raise ValueError(
+                    f"a model trained on {self.frontend.name} cannot take these {other.name} features"
+                )
+            hmm = hmm.single_stream(self.frontend.streams.index(other.streams[0]))
+        return Recognizer(other.to(hmm.log_transitions), hmm, self.pmc, self.beam).train(
+            self.training
+        )
 
     def forward(
         self, waveform: Tensor, lengths: Tensor | None = None, f0: Tensor | PitchTrack | None = None
     ) -> tuple[Tensor, Tensor]:
         """State log likelihoods ``(batch, frames, states)``, and lengths in frames."""
         out = self.frontend(waveform, lengths, f0)
-        return self.hmm(out.features, out.lengths, out.mask), out.lengths
+        return self.scores(out), out.lengths
+
+    def scores(self, out: FrontendOutput, needed: Tensor | None = None) -> Tensor:
+        """The state log likelihoods of a front end's output."""
+        if self.pmc:
+            assert isinstance(self.frontend, MelFrontend)
+            basis = None if self.frontend.cepstra is None else self.frontend.cepstra.basis
+            return compensated_scores(
+                self.hmm, out.features, out.lengths, self.frontend.n_statics, basis
+            )
+        mask = out.mask if self.frontend.marginalizes else None
+        if self.beam is not None and needed is None and not torch.is_grad_enabled():
+            return pruned_scores(self.hmm, out.features, out.lengths, mask, self.beam)
+        return self.hmm(out.features, out.lengths, mask, needed)
 
     def transcribe(
         self, waveform: Tensor, lengths: Tensor | None = None, sample_rate: int | None = None
@@ -109,15 +185,19 @@ class Recognizer(nn.Module):
         return self.decode(self.frontend(waveform, lengths))
 
     @torch.no_grad()
-    def decode(self, out: FrontendOutput) -> list[list[Word]]:
-        """The timed words in a front end's output."""
-        scores = self.hmm(out.features, out.lengths, out.mask)
+    def decode(
+        self, out: FrontendOutput, transcripts: Sequence[Sequence[str]] | None = None
+    ) -> list[list[Word]]:
+        """The timed words in a front end's output. With ``transcripts`` it is a forced alignment."""
+        graph = None if transcripts is None else self.hmm.transcript_graphs(transcripts)
+        needed = None if graph is None else graph.uses(self.hmm.n_states)
+        scores = self.scores(out, needed)
         framing = self.frontend.framing
         hop = framing.hop_length / framing.sample_rate
         first = framing.frame_length / framing.sample_rate / 2 - hop / 2
         return [
             [Word(word, first + start * hop, first + end * hop) for word, start, end in segments]
-            for segments in self.hmm.decode(scores, out.lengths)
+            for segments in self.hmm.decode(scores, out.lengths, graph)
         ]
 
     def _checked(
@@ -127,7 +207,9 @@ class Recognizer(nn.Module):
             raise ValueError(f"sample_rate is in hertz, and {sample_rate} is too low for speech")
         framing = Framing(sample_rate, self.frontend.framing.frame_duration)
         waveform = as_float(waveform)
-        waveform = check_batch(waveform[None] if waveform.dim() == 1 else waveform, lengths, framing)
+        waveform = check_batch(
+            waveform[None] if waveform.dim() == 1 else waveform, lengths, framing
+        )
         if lengths is None:
             _warn_if_stereo(waveform)
         waveform = waveform.to(self.hmm.log_transitions)
@@ -135,7 +217,9 @@ class Recognizer(nn.Module):
         finite = zero_padding(waveform, lengths).isfinite().all(1).tolist()
         for item, length in enumerate(lengths.tolist()):
             if length > waveform.shape[1]:
-                raise ValueError(f"item {item} has length {length}, but {waveform.shape[1]} samples")
+                raise ValueError(
+                    f"item {item} has length {length}, but {waveform.shape[1]} samples"
+                )
             if length < framing.frame_length:
                 problem = "empty" if length <= 0 else f"shorter than one frame ({length} samples)"
                 raise ValueError(f"item {item} is {problem}")
@@ -144,7 +228,7 @@ class Recognizer(nn.Module):
         return waveform, lengths
 
 
-_FEATURE_SETTINGS = (
+_SHARED_SETTINGS = (
     "sample_rate",
     "frame_duration",
     "hop_duration",

@@ -2,13 +2,18 @@
 
 import math
 import random
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torch_pitchasr.data.clips import Clip
 from torch_pitchasr.dsp.padding import dilate
 from torch_pitchasr.kernels.recursion import one_pole
+
+TRAINING_SNRS = (math.inf, 20.0, 15.0, 10.0, 5.0)
+"""Those of Aurora-2's multi-condition set."""
 
 _ENVELOPE_SECONDS, _HANGOVER_SECONDS, _MARGIN_DB = 0.03, 0.2, 15.9
 
@@ -39,9 +44,13 @@ def active_power(speech: Tensor, sample_rate: int) -> float:
 def noise_segment(noise: Tensor, length: int, seed: str | int) -> Tensor:
     """``length`` samples from a seeded offset, at unit power. A short noise is repeated."""
     spare = len(noise) - length
-    offset = random.Random(seed).randrange(spare + 1 if spare >= 0 else len(noise))
-    segment = noise.repeat(math.ceil((offset + length) / len(noise))) if spare < 0 else noise
-    return unit_power(segment[offset : offset + length])
+    draw = random.Random(seed)
+    for _ in range(100):  # Recordings can hold stretches of digital silence.
+        offset = draw.randrange(spare + 1 if spare >= 0 else len(noise))
+        looped = noise.repeat(math.ceil((offset + length) / len(noise))) if spare < 0 else noise
+        if (segment := looped[offset : offset + length]).any():
+            break
+    return unit_power(segment)
 
 
 def unit_power(noise: Tensor) -> Tensor:
@@ -53,6 +62,8 @@ def unit_power(noise: Tensor) -> Tensor:
 
 def noise_gain(speech_power: float, snr: float) -> float:
     """What brings unit-power noise to ``snr`` decibels under the speech."""
+    if not snr > -200:
+        raise ValueError(f"{snr} dB is not a usable SNR")
     return math.sqrt(speech_power) * 10 ** (-snr / 20)
 
 
@@ -65,6 +76,23 @@ def mix(speech: Tensor, noise: Tensor, snr: float, sample_rate: int, seed: str |
         raise ValueError("mix takes one channel of speech and one of noise")
     gain = noise_gain(active_power(speech.flatten(), sample_rate), snr)
     return speech + gain * noise_segment(noise.flatten(), speech.shape[-1], seed).to(speech)
+
+
+def in_conditions(
+    clips: Sequence[Clip], noises: Sequence[Tensor], snrs: Sequence[float], sample_rate: int
+) -> list[Clip]:
+    """Each clip in one seeded noise and SNR, where infinity is clean.
+
+    Several noises and SNRs make a multi-condition training set, and one of each a matched one.
+    """
+    mixed = []
+    for clip in clips:
+        draw = random.Random(clip.id)
+        noise, snr = draw.choice(noises), draw.choice(snrs)
+        if snr < math.inf and clip.waveform.any():
+            clip = clip._replace(waveform=mix(clip.waveform, noise, snr, sample_rate, clip.id))
+        mixed.append(clip)
+    return mixed
 
 
 def level_ramp(length: int, decibels: float, seed: str | int) -> Tensor:

@@ -1,12 +1,17 @@
-"""Checks on what callers pass to a front end or tracker. They read shapes and types only."""
+"""Checks on what callers pass to a front end or tracker."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from typing import Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.dsp.level import FULL_SCALE
+
+_HALVES = (torch.float16, torch.bfloat16)
+_LOUDEST = 32.0  # Mixing and resampling overshoot full scale, but never by 30 dB.
 
 
 def as_float(waveform: Tensor) -> Tensor:
@@ -22,10 +27,17 @@ def as_float(waveform: Tensor) -> Tensor:
     return waveform if waveform.dtype == torch.float64 else waveform.float()
 
 
-def check_batch(waveform: Tensor, lengths: Tensor | None, framing: Framing) -> Tensor:
+def check_batch(
+    waveform: Tensor, lengths: Tensor | None, framing: Framing, sample_rate: int | None = None
+) -> Tensor:
     """``waveform`` as floats, once it is known to be a batch that holds at least one frame."""
     waveform = as_float(waveform)
     shape = tuple(waveform.shape)
+    if sample_rate not in (None, framing.sample_rate):
+        raise ValueError(
+            f"the audio is at {sample_rate} Hz and the module at {framing.sample_rate} Hz: build it "
+            f"with sample_rate={sample_rate}, or resample"
+        )
     if len(shape) != 2:
         fix = "use waveform[None]" if len(shape) < 2 else "average the channels or choose one"
         raise ValueError(f"waveform must be (batch, samples), not {shape}: {fix}")
@@ -43,6 +55,30 @@ def check_batch(waveform: Tensor, lengths: Tensor | None, framing: Framing) -> T
             f"not {lengths.dtype} of shape {tuple(lengths.shape)}"
         )
     return waveform
+
+
+def check_scale(waveform: Tensor) -> None:
+    """Refuse floats on the 16-bit scale, without making the host wait for the device."""
+    torch._assert_async(
+        ~(waveform.detach().abs().amax() > _LOUDEST),
+        "the samples are far outside [-1, 1]; divide floats on the 16-bit scale by 32768",
+    )
+
+
+def like_input(result: Tensor, waveform: Tensor) -> Tensor:
+    """Half-precision audio gets a half-precision result, for the model that follows."""
+    return result.to(waveform.dtype) if waveform.dtype in _HALVES else result
+
+
+class FullPrecision(nn.Module):
+    """A module whose constants and weights stay in float32 when a model around it is halved."""
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        def convert(tensor: Tensor) -> Tensor:
+            converted = fn(tensor)
+            return tensor.to(converted.device) if converted.dtype in _HALVES else converted
+
+        return super()._apply(convert, recurse)
 
 
 def full_precision(tensor: Tensor) -> AbstractContextManager[object]:

@@ -26,11 +26,14 @@ class PreEmphasis(nn.Module):
 
 
 class OffsetFilter(nn.Module):
-    """:func:`remove_offset` with the time constant that a pole of 0.999 has at 8 kHz."""
+    """:func:`remove_offset` with the time constant that a pole of 0.999 has at 8 kHz.
 
-    def __init__(self, sample_rate: int) -> None:
+    A ``causal`` module takes 0.99, which forgets within the audio that a stream keeps.
+    """
+
+    def __init__(self, sample_rate: int, causal: bool = False) -> None:
         super().__init__()
-        self.pole = 0.999 ** (8000 / sample_rate)
+        self.pole = (0.99 if causal else 0.999) ** (8000 / sample_rate)
 
     def forward(self, waveform: Tensor) -> Tensor:
         return remove_offset(waveform, self.pole)

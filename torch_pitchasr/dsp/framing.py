@@ -62,3 +62,13 @@ class Framing:
             return waveform.unfold(-1, self.frame_length, self.hop_length)
         extra = length - self.frame_length
         return pad(waveform, (extra // 2, extra - extra // 2)).unfold(-1, length, self.hop_length)
+
+
+def overlap_add(frames: Tensor, hop_length: int) -> Tensor:
+    """``(batch, frames, N)`` summed at their places: at least ``(frames - 1) * hop + N`` samples."""
+    pieces = -(-frames.shape[-1] // hop_length)
+    hops = pad(frames, (0, pieces * hop_length - frames.shape[-1])).unflatten(
+        -1, (pieces, hop_length)
+    )
+    shifted = [pad(hops[:, :, k], (0, 0, k, pieces - 1 - k)) for k in range(pieces)]
+    return sum(shifted[1:], shifted[0]).flatten(1)

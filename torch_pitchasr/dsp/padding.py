@@ -4,6 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_pitchasr.dsp.memory import Memory
+
 
 def full_lengths(batch: Tensor, lengths: Tensor | None = None) -> Tensor:
     """``lengths`` on the batch's device, or every item at full length."""
@@ -47,17 +49,38 @@ def moving_average(batch: Tensor, lengths: Tensor | None, width: int) -> Tensor:
     return total / width
 
 
+def smooth_channels(batch: Tensor, width: int) -> Tensor:
+    """:func:`moving_average` along the last dimension."""
+    return moving_average(batch.flatten(0, -2), None, width).view_as(batch)
+
+
 def dilate(flags: Tensor, before: int, after: int) -> Tensor:
     """True from ``before`` steps ahead of each true step until ``after`` steps past it."""
     counts = pad(flags.long(), (after + 1, before)).cumsum(1)
     return counts[:, before + after + 1 :] > counts[:, : flags.shape[1]]
 
 
-def weighted_mean(batch: Tensor, weights: Tensor) -> Tensor:
-    """The mean over time under ``(batch, time)`` weights, keeping the dimension. 0 if all are 0."""
+def weighted_mean(batch: Tensor, weights: Tensor, memory: Memory | None = None) -> Tensor:
+    """The mean over time under ``(batch, time)`` weights, or 0 where they are all 0.
+
+    The time dimension is kept: as size 1, or with ``memory`` as the mean up to each step.
+    """
     weights = over_channels(weights.to(batch.dtype), batch)
-    total = weights.sum(1, keepdim=True)
-    return (batch * weights).sum(1, keepdim=True) / torch.where(total > 0, total, 1)
+    total, count = _sum_over_time(batch * weights, memory), _sum_over_time(weights, memory)
+    return total / torch.where(count > 0, count, 1)
+
+
+def _sum_over_time(batch: Tensor, memory: Memory | None) -> Tensor:
+    if memory is None:
+        return batch.sum(1, keepdim=True)
+    span = memory.frames
+
+    def running_sum(steps: Tensor) -> Tensor:
+        # Float64, because a quiet stretch is a small difference between two large sums.
+        sums = pad(steps.double(), (0, 0) * (steps.dim() - 2) + (span, 0)).cumsum(1)
+        return (sums[:, span:] - sums[:, :-span]).to(steps.dtype)
+
+    return memory.run(running_sum, batch)
 
 
 def masked_quantile(batch: Tensor, keep: Tensor, quantile: float) -> Tensor:

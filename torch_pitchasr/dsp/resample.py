@@ -33,7 +33,9 @@ def resample(
     if ratio == 1:
         return waveform
     with_filter = _filter(ratio, str(waveform.device), waveform.dtype)
-    return with_filter(zero_padding(waveform, lengths))[..., : math.ceil(waveform.shape[-1] * ratio)]
+    return with_filter(zero_padding(waveform, lengths))[
+        ..., : math.ceil(waveform.shape[-1] * ratio)
+    ]
 
 
 def resampled_lengths(lengths: Tensor, sample_rate: float, new_rate: float) -> Tensor:

@@ -4,7 +4,6 @@ import math
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad
 
 from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.dsp.gradients import safe_sqrt
@@ -21,25 +20,19 @@ def power_of(spectrum: Tensor) -> Tensor:
     return torch.addcmul(real * real, imaginary, imaginary)
 
 
-def magnitude_spectrum(frames: Tensor, window: Tensor, n_fft: int, bins: int | None = None) -> Tensor:
+def magnitude_spectrum(
+    frames: Tensor, window: Tensor, n_fft: int, bins: int | None = None
+) -> Tensor:
     """``abs(FFT(frames * window)) / sqrt(N)`` for ``(..., N)``, on all bins or the lowest ``bins``."""
     scaled = window / math.sqrt(frames.shape[-1])
     return safe_sqrt(power_of(torch.fft.rfft(frames * scaled, n_fft)[..., :bins]))
 
 
-def continuous_spectrum(frames: Tensor, omega: Tensor) -> tuple[Tensor, Tensor]:
-    """The real and imaginary parts of ``sum(frames[n] * exp(-1j * omega * n))``.
-
-    ``frames`` is ``(..., N)`` and ``omega`` is ``(..., K)`` in radians per sample. Writing
-    ``n = block * i + j`` needs ``2 * sqrt(N)`` sinusoids for each frequency instead of N.
-    """
-    block = math.isqrt(frames.shape[-1] - 1) + 1
-    table = pad(frames, (0, block * block - frames.shape[-1])).unflatten(-1, (block, block))
-    phase = torch.arange(block, dtype=omega.dtype, device=omega.device)[:, None] * omega[..., None, :]
-    inner_cos, inner_sin = table @ phase.cos(), table @ phase.sin()
-    outer_cos, outer_sin = (block * phase).cos(), (block * phase).sin()
-    real = torch.addcmul(outer_cos * inner_cos, outer_sin, inner_sin, value=-1).sum(-2)
-    return real, -torch.addcmul(outer_sin * inner_cos, outer_cos, inner_sin).sum(-2)
+def autocorrelation(frames: Tensor) -> Tensor:
+    """The biased estimate ``sum(x[n] * x[n - k]) / N`` for the lags 0 to N - 1."""
+    size = frames.shape[-1]
+    n_fft = fft_size(2 * size - 1)
+    return torch.fft.irfft(power_of(torch.fft.rfft(frames, n_fft)), n_fft)[..., :size] / size
 
 
 class Spectrogram(nn.Module):

@@ -1,15 +1,20 @@
 """`fbank` and `mfcc`, and the frame of every front end that only changes the spectrum."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
 
 from torch_pitchasr.dsp.deltas import Deltas
-from torch_pitchasr.dsp.mel import LOG_MEL_FLOOR, MelFilterBank, floored_log
+from torch_pitchasr.dsp.mel import LOG_MEL_FLOOR, FilterBank, MelFilterBank, floored_log
 from torch_pitchasr.dsp.spectrum import Spectrogram
 from torch_pitchasr.features.cepstra import Cepstra, MeanNormalization
-from torch_pitchasr.frontends.base import Analysis, Frontend, Settings, Signal
+from torch_pitchasr.features.rasta import Rasta
+from torch_pitchasr.frontends.base import Analysis, FeatureStream, Frontend, Settings, Signal
 from torch_pitchasr.pitch.track import PitchTrack
+
+CEPSTRAL: dict[str, Any] = {"n_cepstra": 13, "mean_normalization": True, "deltas": 2}
+"""The settings that turn log-mels with deltas into the usual 39 cepstral features."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,6 +26,8 @@ class MelSettings(Settings):
     n_cepstra: int | None = None
     """None keeps the log spectrum."""
     mean_normalization: bool = False
+    rasta_pole: float | None = None
+    """None leaves RASTA filtering out."""
     deltas: int = 1
     """0 for static features alone, 1 to add deltas, 2 to add accelerations too."""
 
@@ -35,13 +42,25 @@ class MelFrontend(Frontend):
         self.bank = self._filter_bank()
         channels = len(self.bank.widths)
         self.cepstra = Cepstra(channels, settings.n_cepstra) if settings.n_cepstra else None
+        self.rasta = None if settings.rasta_pole is None else Rasta(settings.rasta_pole)
         self.normalize = MeanNormalization() if settings.mean_normalization else None
         self.deltas = Deltas(settings.deltas)
-        self.n_features = (settings.n_cepstra or channels) * (1 + settings.deltas)
-        if self.cepstra is None and self.normalize is None:
+        self.n_statics = settings.n_cepstra or channels
+        self.n_features = self.n_statics * (1 + settings.deltas)
+        self.keeps_level = self.rasta is None and self.normalize is None
+        if self.cepstra is None and self.keeps_level:
             self.floor = LOG_MEL_FLOOR
 
-    def _filter_bank(self) -> MelFilterBank:
+    @property
+    def streams(self) -> tuple[FeatureStream, ...]:
+        plain = type(self)._estimate is MelFrontend._estimate and not self.pitch_shapes_features
+        steps = {"cepstra": self.cepstra, "rasta": self.rasta, "mean": self.normalize}
+        kind = " ".join(
+            ["mel" if plain else self.name, *(name for name, step in steps.items() if step)]
+        )
+        return (FeatureStream(self.n_statics * (1 + self.settings.deltas), kind),)
+
+    def _filter_bank(self) -> FilterBank:
         band = self.settings.n_mels, self.settings.f_min, self.settings.f_max
         return MelFilterBank(self.sample_rate, self.spectrogram.n_fft, *band)
 
@@ -54,6 +73,8 @@ class MelFrontend(Frontend):
 
     def _describe(self, log_spectrum: Tensor, signal: Signal) -> Analysis:
         static = log_spectrum if self.cepstra is None else self.cepstra(log_spectrum)
+        if self.rasta is not None:
+            static = self.rasta(static, signal.lengths)
         if self.normalize is not None:
             static = self.normalize(static, counted=signal.audible)
         return Analysis(self.deltas(static, signal.lengths), signal.lengths, log_spectrum)

@@ -56,8 +56,12 @@ def stack_graphs(graphs: Sequence[Graph]) -> Graph:
     stacked = []
     for parts, fill in zip(zip(*graphs, strict=True), fills, strict=True):
         shape = np.max([part.shape for part in parts], axis=0)
-        margins = [[n for gap in (shape - part.shape)[::-1] for n in (0, int(gap))] for part in parts]
-        stacked.append(torch.cat([pad(p, m, value=fill) for p, m in zip(parts, margins, strict=True)]))
+        margins = [
+            [n for gap in (shape - part.shape)[::-1] for n in (0, int(gap))] for part in parts
+        ]
+        stacked.append(
+            torch.cat([pad(p, m, value=fill) for p, m in zip(parts, margins, strict=True)])
+        )
     return Graph(*stacked)
 
 
@@ -87,10 +91,6 @@ class GraphCompiler:
 
     def transcript(self, words: Sequence[str]) -> Graph:
         """The paths of the word loop that spell ``words``."""
-        for word in words:
-            if word not in self.index or word in (SILENCE, PAUSE):
-                known = ", ".join(name for name in self.index if name not in (SILENCE, PAUSE))
-                raise ValueError(f"unknown word {word!r}; the model knows {known}")
         network = _Network(self)
         chain = [[], *([network.add(word)] for word in words), []]
         silences = [network.join(before, after) for before, after in pairwise(chain)]

@@ -49,7 +49,9 @@ class GaussianMixtures(nn.Module):
             orders, rest = divmod(self.n_channels, n_bounded)
             if rest:
                 raise ValueError(f"a mask of {n_bounded} channels does not fit {self.n_channels}")
-            mask = torch.cat([mask, *[mask if mask_deltas else torch.ones_like(mask)] * (orders - 1)], -1)
+            mask = torch.cat(
+                [mask, *[mask if mask_deltas else torch.ones_like(mask)] * (orders - 1)], -1
+            )
         model = self.means, self.log_variances.exp(), self.log_weights
         return mixture_log_likelihood(
             features, *model, mask, floor=floor, n_bounded=n_bounded, lengths=lengths, needed=needed

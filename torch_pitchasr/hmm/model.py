@@ -1,6 +1,6 @@
 """The acoustic model: units, their transitions and their output distributions."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -73,6 +73,14 @@ class HMM(nn.Module):
     def words(self) -> list[str]:
         return [unit.name for unit in self.units if unit.name not in (SILENCE, PAUSE)]
 
+    def check_words(self, transcripts: Mapping[str, Sequence[str]]) -> None:
+        """Raise an error that names the first transcript with a word that has no model."""
+        known = set(self.words)
+        for name, words in transcripts.items():
+            if unknown := [word for word in words if word not in known]:
+                listed = ", ".join(self.words[:30]) + ", ..." * (len(known) > 30)
+                raise ValueError(f"{name}: unknown word {unknown[0]!r}; the model knows {listed}")
+
     def stream_mixtures(self) -> list[GaussianMixtures]:
         return [module for module in self.mixtures if isinstance(module, GaussianMixtures)]
 
@@ -86,6 +94,7 @@ class HMM(nn.Module):
 
     def transcript_graphs(self, transcripts: Sequence[Sequence[str]]) -> Graph:
         compiler = GraphCompiler(self.units, self.log_transitions)
+        self.check_words({f"transcript {i}": words for i, words in enumerate(transcripts)})
         graphs = stack_graphs([compiler.transcript(words) for words in transcripts])
         return graphs.to(self.log_transitions.device)
 
@@ -108,15 +117,29 @@ class HMM(nn.Module):
         assert total is not None
         return total
 
-    def log_probability(self, scores: Tensor, lengths: Tensor, graph: Graph) -> Tensor:
-        """Forward-backward: the differentiable total over all of the graph's paths, ``(batch,)``."""
-        return forward_score(scores, lengths, graph.weighted(self.log_transitions, self.word_penalty))
+    def log_probability(
+        self, scores: Tensor, lengths: Tensor, graph: Graph, penalty_scale: float = 1.0
+    ) -> Tensor:
+        """Forward-backward: the differentiable total over all of the graph's paths, ``(batch,)``.
+
+        Scores that have been scaled need the word penalty scaled with them.
+        """
+        trellis = graph.weighted(self.log_transitions, penalty_scale * self.word_penalty)
+        return forward_score(scores, lengths, trellis)
 
     def best_path(self, scores: Tensor, lengths: Tensor, graph: Graph) -> tuple[Tensor, Tensor]:
         """Viterbi: the best path's score ``(batch,)`` and nodes ``(batch, frames)``."""
         return viterbi(scores, lengths, graph.weighted(self.log_transitions, self.word_penalty))
 
-    def decode(self, scores: Tensor, lengths: Tensor, graph: Graph | None = None) -> list[list[Segment]]:
+    def align(self, scores: Tensor, lengths: Tensor, graph: Graph) -> Tensor:
+        """The state of each frame on the best path, ``(batch, frames)``, and -1 where it has none."""
+        nodes = self.best_path(scores, lengths, graph)[1]
+        states = graph.states.expand(len(nodes), -1).gather(1, nodes.clamp_min(0))
+        return torch.where(nodes >= 0, states, -1)
+
+    def decode(
+        self, scores: Tensor, lengths: Tensor, graph: Graph | None = None
+    ) -> list[list[Segment]]:
         """The words on the best path through ``graph``, which is the word loop by default."""
         graph = graph or self.word_loop()
         nodes = self.best_path(scores, lengths, graph)[1].cpu()
@@ -135,13 +158,23 @@ class HMM(nn.Module):
             results.append([span for span in spans if span.word not in (SILENCE, PAUSE)])
         return results
 
+    def single_stream(self, index: int) -> "HMM":
+        """A copy that takes only this stream's channels."""
+        single = HMM(**self.settings | {"streams": [self.streams[index]._replace(weight=1.0)]})
+        single.to(self.log_transitions).mixtures[0].load_state_dict(
+            self.mixtures[index].state_dict()
+        )
+        single.log_transitions.data.copy_(self.log_transitions.data)
+        return single
+
     def select(self, words: Sequence[str]) -> "HMM":
         """A copy that knows only ``words``."""
-        if unknown := sorted(set(words) - set(self.words)):
-            raise ValueError(f"unknown word {unknown[0]!r}; the model knows {', '.join(self.words)}")
+        self.check_words({"the selection": words})
         kept = [i for i, unit in enumerate(self.units) if unit.name in (SILENCE, PAUSE, *words)]
         states = sorted({state for i in kept for state in self.units[i].states})
-        units = [Unit(self.units[i].name, tuple(map(states.index, self.units[i].states))) for i in kept]
+        units = [
+            Unit(self.units[i].name, tuple(map(states.index, self.units[i].states))) for i in kept
+        ]
         selected = HMM(**self.settings | {"units": units}).to(self.log_transitions)
         size = selected.log_transitions.shape[-1]
         weights = {name: value[states] for name, value in self.mixtures.state_dict().items()}

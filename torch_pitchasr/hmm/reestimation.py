@@ -32,12 +32,26 @@ def expected_statistics(
         scores = hmm(features, lengths, mask, needed=graph.uses(hmm.n_states))
         total = hmm.log_probability(scores, lengths, graph)
         gradients = torch.autograd.grad(total, parameters, torch.ones_like(total))
-    return total.detach(), {name: g.double() for name, g in zip(names, gradients, strict=True)}
+    return total.detach(), dict(zip(names, gradients, strict=True))
+
+
+def aligned_statistics(
+    hmm: HMM, features: Tensor, lengths: Tensor, states: Tensor, mask: Tensor | None = None
+) -> tuple[Tensor, Statistics]:
+    """The E-step of the mixtures alone, when the ``(batch, frames)`` states are given."""
+    names, parameters = zip(*hmm.mixtures.named_parameters("mixtures"), strict=True)
+    occupied = states[..., None] == torch.arange(hmm.n_states, device=states.device)
+    with torch.enable_grad():
+        scores = hmm(features, lengths, mask, needed=occupied)
+        gradients = torch.autograd.grad(scores, parameters, occupied.to(scores.dtype))
+    return scores.detach().sum((1, 2)), dict(zip(names, gradients, strict=True))
 
 
 def stream_statistics(statistics: Statistics, index: int) -> list[Tensor]:
     """One stream's counts, and its gradients for the means and log variances."""
-    return [statistics[f"mixtures.{index}.{name}"] for name in ("log_weights", "means", "log_variances")]
+    return [
+        statistics[f"mixtures.{index}.{name}"] for name in ("log_weights", "means", "log_variances")
+    ]
 
 
 @torch.no_grad()
@@ -53,7 +67,8 @@ def flat_start(hmm: HMM, mean: Tensor, variance: Tensor) -> None:
 @torch.no_grad()
 def update(hmm: HMM, statistics: Statistics, variance_floor: Tensor) -> None:
     """The M-step. ``variance_floor`` is ``(channels,)``. What saw no data stays as it is."""
-    _normalize(hmm.log_transitions, statistics["log_transitions"])
+    if "log_transitions" in statistics:
+        _normalize(hmm.log_transitions, statistics["log_transitions"])
     floors = hmm.by_stream(variance_floor)
     for index, (mixtures, floor) in enumerate(zip(hmm.stream_mixtures(), floors, strict=True)):
         counts, *gradients = stream_statistics(statistics, index)
@@ -63,7 +78,11 @@ def update(hmm: HMM, statistics: Statistics, variance_floor: Tensor) -> None:
 
 @torch.no_grad()
 def update_gaussians(
-    mixtures: GaussianMixtures, counts: Tensor, by_mean: Tensor, by_log_variance: Tensor, floor: Tensor
+    mixtures: GaussianMixtures,
+    counts: Tensor,
+    by_mean: Tensor,
+    by_log_variance: Tensor,
+    floor: Tensor,
 ) -> None:
     """Move each Gaussian to the moments that its gradients imply for ``counts`` frames."""
     step = torch.where(counts > _MIN_OCCUPANCY, 1 / counts, 0)[..., None]

@@ -1,6 +1,6 @@
 """The units that graphs are made of: whole words, silence and the short pause."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import torch
@@ -16,14 +16,15 @@ class Unit(NamedTuple):
     """Indices of its output distributions. Units that name the same state are tied."""
 
 
-def whole_word_units(words: Sequence[str], states_per_word: int = 16) -> list[Unit]:
-    """The Aurora-2 layout: three states of silence, a pause tied to the middle one, the words."""
-    if states_per_word < 2:
-        raise ValueError("a word needs at least two states, or its repetitions would merge")
+def whole_word_units(states: Mapping[str, int]) -> list[Unit]:
+    """Three states of silence, a pause tied to the middle one, and each word with its ``states``."""
     units = [Unit(SILENCE, (0, 1, 2)), Unit(PAUSE, (1,))]
-    for index, word in enumerate(words):
-        first = 3 + index * states_per_word
-        units.append(Unit(word, tuple(range(first, first + states_per_word))))
+    first = 3
+    for word, count in states.items():
+        if count < 2:
+            raise ValueError(f"{word!r} needs at least two states, or its repetitions would merge")
+        units.append(Unit(word, tuple(range(first, first + count))))
+        first += count
     return units
 
 

@@ -16,20 +16,28 @@ FORMAT_VERSION = 1
 _KEY = "torch_pitchasr"
 
 
-def _checksum(tensors: dict[str, Tensor], settings: dict[str, Any]) -> str:
+def checksum(tensors: dict[str, Tensor], settings: dict[str, Any]) -> str:
     digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode())
     for name in sorted(tensors):
         digest.update(name.encode())
-        digest.update(tensors[name].flatten().view(torch.uint8).numpy())
+        digest.update(tensors[name].cpu().flatten().view(torch.uint8).numpy())
     return digest.hexdigest()
+
+
+def _compact(tensor: Tensor) -> Tensor:
+    """Half precision where that loses nothing, as with the packaged networks."""
+    halved = tensor.half() if tensor.is_floating_point() else tensor
+    return halved if halved.to(tensor.dtype).equal(tensor) else tensor
 
 
 def save_weights(
     path: str | Path, kind: str, tensors: dict[str, Tensor], settings: dict[str, Any]
 ) -> None:
-    tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
+    tensors = {
+        name: _compact(tensor.detach().cpu().contiguous()) for name, tensor in tensors.items()
+    }
     header = {"kind": kind, "version": FORMAT_VERSION, "settings": settings}
-    header["sha256"] = _checksum(tensors, settings)
+    header["sha256"] = checksum(tensors, settings)
     write_bytes(path, safetensors.torch.save(tensors, {_KEY: json.dumps(header)}))
 
 
@@ -51,6 +59,6 @@ def load_weights(path: str | Path, kind: str) -> tuple[dict[str, Tensor], dict[s
             f"{path}: format version {header.get('version')}, but this release reads version "
             f"{FORMAT_VERSION}; upgrade torch_pitchasr"
         )
-    if header.get("sha256") != _checksum(tensors, header.get("settings", {})):
+    if header.get("sha256") != checksum(tensors, header.get("settings", {})):
         raise ValueError(f"{path}: damaged; its contents do not match their checksum")
     return tensors, header["settings"]

@@ -1,22 +1,82 @@
 """Registration of the fused operations, and the choice between a kernel and its definition."""
 
 import importlib
-from collections.abc import Callable
-from types import ModuleType
-from typing import Any
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
+T = TypeVar("T")
+
+_devices_with_kernels = {"cpu", "cuda"}
+
+
+class KernelUnavailable(RuntimeError):
+    """A GPU kernel did not compile or launch."""
+
 
 def has_kernel(tensor: Tensor) -> bool:
     """Kernels serve float32. Other types and devices take the tensor definition."""
-    return tensor.dtype == torch.float32 and tensor.device.type == "cpu"
+    return tensor.dtype == torch.float32 and tensor.device.type in _devices_with_kernels
 
 
-def backend(name: str, tensor: Tensor) -> ModuleType:
-    """The module that holds the kernels ``name`` for the tensor's device."""
-    return importlib.import_module(f"torch_pitchasr.kernels.{tensor.device.type}.{name}")
+def has_cpu_forward(*tensors: Tensor) -> bool:
+    """For kernels that exist only on the CPU, and leave gradients to their definition."""
+    tracked = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+    return has_kernel(tensors[0]) and tensors[0].device.type == "cpu" and not tracked
+
+
+def fused_or(
+    fused: Callable[..., T], definition: Callable[..., T], like: Tensor, *arguments: Any
+) -> T:
+    """``fused(*arguments)`` if there is a working kernel for tensors ``like`` this one."""
+    if has_kernel(like):
+        try:
+            return fused(*arguments)
+        except KernelUnavailable:
+            pass
+    return definition(*arguments)
+
+
+def gradients_of(
+    function: Callable[..., Tensor], inputs: Sequence[Any], grad: Tensor
+) -> list[Tensor]:
+    """A definition's gradients for its floating-point inputs, when a backward kernel is missing."""
+    leaves = [
+        x.detach().requires_grad_() if torch.is_tensor(x) and x.is_floating_point() else x
+        for x in inputs
+    ]
+    with torch.enable_grad():
+        result = function(*leaves)
+    wanted = [x for x in leaves if torch.is_tensor(x) and x.requires_grad]
+    return list(torch.autograd.grad(result, wanted, grad, materialize_grads=True))
+
+
+def launch(kernel: str, like: Tensor, *arguments: Any) -> Any:
+    """Call ``module.function`` among the kernels for the tensor's device."""
+    if like.device.type == "cpu":
+        return _find("cpu", kernel)(*arguments)
+    try:
+        with torch.cuda.device(like.device):
+            return _find("cuda", kernel)(*arguments)
+    except torch.OutOfMemoryError:
+        raise
+    except Exception as error:  # Triton, its compiler and the driver each have their own errors.
+        if "cuda" in _devices_with_kernels:
+            _devices_with_kernels.discard("cuda")
+            warnings.warn(
+                f"the GPU kernel {kernel} is not usable here ({type(error).__name__}: {error}); "
+                "the slower tensor definitions run instead",
+                stacklevel=2,
+            )
+        raise KernelUnavailable(kernel) from error
+
+
+def _find(backend: str, kernel: str) -> Callable[..., Any]:
+    module, function = kernel.split(".")
+    return getattr(importlib.import_module(f"torch_pitchasr.kernels.{backend}.{module}"), function)
 
 
 def operator(function: Callable[..., Any]) -> Any:

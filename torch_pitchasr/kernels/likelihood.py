@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from torch_pitchasr.kernels.constants import MIN_EVIDENCE, MIN_SPAN
-from torch_pitchasr.kernels.dispatch import backend, has_kernel, operator
+from torch_pitchasr.kernels.dispatch import fused_or, gradients_of, launch, operator
 
 _BLOCK_ELEMENTS = 1 << 21
 
@@ -55,8 +55,8 @@ def mixture_log_likelihood(
     if needed is not None:
         needed = needed.expand(batch, frames, len(means))
     model = (tensor.to(features.dtype) for tensor in (means, variances, log_weights))
-    compute = _mixture_scores if has_kernel(features) else definition
-    return compute(needed, features, mask.to(features.dtype), lengths, *model, floor, n_bounded)
+    inputs = needed, features, mask.to(features.dtype), lengths, *model, floor, n_bounded
+    return fused_or(_mixture_scores, definition, features, *inputs)
 
 
 def definition(
@@ -134,7 +134,7 @@ def _mixture_scores(
     n_bounded: int,
 ) -> Tensor:
     inputs = features, mask, lengths, means, variances, log_weights, floor, n_bounded
-    return backend("likelihood", features).forward(needed, *inputs)
+    return launch("likelihood.forward", features, needed, *inputs)
 
 
 @operator
@@ -151,7 +151,7 @@ def _mixture_scores_backward(
     n_bounded: int,
 ) -> list[Tensor]:
     inputs = features, mask, lengths, means, variances, log_weights, floor, n_bounded
-    return backend("likelihood", features).backward(grad, out, *inputs)
+    return launch("likelihood.backward", features, grad, out, *inputs)
 
 
 @torch.library.register_fake(_mixture_scores)
@@ -173,7 +173,13 @@ def _differentiate(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
     out, needed, *inputs = ctx.saved_tensors
     if needed is not None:
         grad = torch.where(needed, grad, 0)
-    features, mask, *model = _mixture_scores_backward(grad, out, *inputs, *ctx.bounds)
+    features, mask, *model = fused_or(
+        lambda *inputs: _mixture_scores_backward(grad, out, *inputs),
+        lambda *inputs: gradients_of(definition, (None, *inputs), grad),
+        grad,
+        *inputs,
+        *ctx.bounds,
+    )
     return None, features, mask, None, *model, None, None
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_pitchasr.kernels.dispatch import backend, has_kernel, operator
+from torch_pitchasr.kernels.dispatch import has_kernel, launch, operator
 
 
 def one_pole(signal: Tensor, pole: float) -> Tensor:
@@ -31,7 +31,7 @@ def definition(signal: Tensor, pole: float) -> Tensor:
 
 @operator
 def _one_pole(signal: Tensor, pole: float) -> Tensor:
-    return backend("recursion", signal).one_pole(signal, pole)
+    return launch("recursion.one_pole", signal, signal, pole)
 
 
 @torch.library.register_fake(_one_pole)

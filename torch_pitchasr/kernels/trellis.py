@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_pitchasr.kernels.dispatch import backend, has_kernel, operator
+from torch_pitchasr.kernels.dispatch import fused_or, gradients_of, launch, operator
 
 
 class Trellis(NamedTuple):
@@ -36,9 +36,9 @@ def viterbi(scores: Tensor, lengths: Tensor, trellis: Trellis) -> tuple[Tensor, 
         Its log score ``(batch,)`` and its nodes ``(batch, frames)``. Nodes are -1 in the padding.
         An item that no path fits scores ``-inf`` and has only -1.
     """
-    compute = _best_path if has_kernel(scores) else viterbi_definition
+    graph = _in_dtype(trellis, scores.dtype)
     with torch.no_grad():
-        return compute(scores, lengths, *_in_dtype(trellis, scores.dtype))
+        return fused_or(_best_path, viterbi_definition, scores, scores, lengths, *graph)
 
 
 def forward_score(scores: Tensor, lengths: Tensor, trellis: Trellis) -> Tensor:
@@ -48,9 +48,9 @@ def forward_score(scores: Tensor, lengths: Tensor, trellis: Trellis) -> Tensor:
     the weights. An item that no path fits scores ``-inf`` and has zero gradient.
     """
     graph = _in_dtype(trellis, scores.dtype)
-    if has_kernel(scores):
-        return _all_paths(scores, lengths, *graph)[0]
-    return forward_definition(scores, lengths, *graph)
+    return fused_or(
+        lambda *inputs: _all_paths(*inputs)[0], forward_definition, scores, scores, lengths, *graph
+    )
 
 
 def _in_dtype(trellis: Trellis, dtype: torch.dtype) -> list[Tensor]:
@@ -114,7 +114,7 @@ def _best_path(
     final: Tensor,
 ) -> tuple[Tensor, Tensor]:
     graph = Trellis(states, sources, weights, initial, final)
-    return backend("trellis", scores).best_path(scores, lengths, graph)
+    return launch("trellis.best_path", scores, scores, lengths, graph)
 
 
 @operator
@@ -128,12 +128,14 @@ def _all_paths(
     final: Tensor,
 ) -> tuple[Tensor, Tensor]:
     graph = Trellis(states, sources, weights, initial, final)
-    return backend("trellis", scores).all_paths(scores, lengths, graph)
+    return launch("trellis.all_paths", scores, scores, lengths, graph)
 
 
 @operator
-def _posteriors(alphas: Tensor, scores: Tensor, lengths: Tensor, graph: list[Tensor]) -> list[Tensor]:
-    return backend("trellis", scores).posteriors(alphas, scores, lengths, Trellis(*graph))
+def _posteriors(
+    alphas: Tensor, scores: Tensor, lengths: Tensor, graph: list[Tensor]
+) -> list[Tensor]:
+    return launch("trellis.posteriors", scores, alphas, scores, lengths, Trellis(*graph))
 
 
 @torch.library.register_fake(_best_path)
@@ -159,11 +161,17 @@ def _save(ctx: Any, inputs: tuple[Tensor, ...], output: tuple[Tensor, Tensor]) -
 
 
 def _differentiate(ctx: Any, grad: Tensor, _alphas_grad: None) -> tuple[Tensor | None, ...]:
-    alphas, scores, lengths, *graph = ctx.saved_tensors
-    counts = _posteriors(alphas, scores, lengths, graph)
-    by_scores, *by_weights = (
-        (count * grad.view(-1, *[1] * (count.dim() - 1))).sum_to_size(source.shape)
-        for count, source in zip(counts, (scores, *graph[2:]), strict=True)
+    alphas, *inputs = ctx.saved_tensors
+
+    def from_counts(scores: Tensor, lengths: Tensor, *graph: Tensor) -> list[Tensor]:
+        counts = _posteriors(alphas, scores, lengths, list(graph))
+        return [
+            (count * grad.view(-1, *[1] * (count.dim() - 1))).sum_to_size(source.shape)
+            for count, source in zip(counts, (scores, *graph[2:]), strict=True)
+        ]
+
+    by_scores, *by_weights = fused_or(
+        from_counts, lambda *inputs: gradients_of(forward_definition, inputs, grad), grad, *inputs
     )
     return by_scores, None, None, None, *by_weights
 

@@ -8,7 +8,9 @@ from torch import Tensor, nn
 
 from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.dsp.gradients import Tunable, register_tunable
+from torch_pitchasr.dsp.level import speech_level
 from torch_pitchasr.dsp.mel import MAGNITUDE_FLOOR
+from torch_pitchasr.dsp.memory import Memory
 from torch_pitchasr.dsp.padding import dilate, moving_average
 from torch_pitchasr.noise.edges import edge_frames, quiet_edge_frames
 from torch_pitchasr.noise.extrapolation import NoiseExtrapolation
@@ -22,10 +24,8 @@ class NoiseSettings:
     """Take the first and last 0.1 s for noise whatever they hold, as the papers do."""
     noise_context: float = 0.1
     """Seconds of known noise to average on a side."""
-    two_sided: bool = False
-    """Blend the noise from both sides of the speech, instead of taking the nearer."""
-    guard: float = 0.0
-    """Seconds beside the speech that are not taken for noise."""
+    guard: float = 0.04
+    """Seconds beside the speech that are not taken for noise. The papers have none."""
     frication_threshold: float = 3.0
     """The SNR above 1.8 kHz, in dB, that makes a frame near voicing unvoiced speech."""
     snr_switch: float = 10.0
@@ -57,6 +57,9 @@ class NoiseEstimator(nn.Module):
     ``widths`` is the number of FFT bins that each channel sums.
     """
 
+    LOOK_AHEAD = 3
+    """Frames, when it is causal: one of guard and two of smoothing."""
+
     tunnel_bias: Tensor
 
     def __init__(
@@ -72,7 +75,7 @@ class NoiseEstimator(nn.Module):
         self.settings = settings = settings or NoiseSettings()
         self.edge, self.smoothing = framing.hops(0.1), framing.hops(0.05)
         self.guard = round(settings.guard / framing.hop_duration)
-        self.extrapolate = NoiseExtrapolation(framing.hops(settings.noise_context), settings.two_sided)
+        self.extrapolate = NoiseExtrapolation(framing.hops(settings.noise_context))
         self.snr = UtteranceSNR(widths, floor)
         thresholds = settings.frication_threshold, settings.snr_switch
         self.vad = VoiceActivityDetector(
@@ -97,15 +100,23 @@ class NoiseEstimator(nn.Module):
         audible: Tensor,
         voiced: Tensor,
         tunnel: Tensor | None = None,
+        memory: Memory | None = None,
     ) -> NoiseEstimate:
         """Without ``tunnel``, which is shaped like ``spectrum``, only the first stage runs."""
-        rough = self.from_edges(spectrum, audible, voiced)
-        activity = self.vad(spectrum, rough, voiced, self.snr(spectrum, rough, voiced, audible))
+        if memory is None:
+            rough = self.from_edges(spectrum, audible, voiced)
+        else:
+            energy = band_energy(spectrum, self.snr.weights)
+            quiet = energy <= 2 * speech_level(energy, lengths, memory).noise
+            rough = self.extrapolate(spectrum, quiet, audible, memory)
+        snr = self.snr(spectrum, rough, voiced, audible, memory)
+        activity = self.vad(spectrum, rough, voiced, snr, causal=memory is not None)
         known = activity.silent
         if self.guard:
-            speech = known < 0.5
-            known = known * (speech | ~dilate(speech, self.guard, self.guard))
-        noise = extrapolated = self.extrapolate(spectrum, known, audible)
+            speech = (known < 0.5) & audible
+            before = self.guard if memory is None else min(self.guard, 1)
+            known = known * (speech | ~dilate(speech, before, self.guard))
+        noise = extrapolated = self.extrapolate(spectrum, known, audible, memory)
         if tunnel is not None:
             noise = revise_noise(extrapolated, tunnel * 10 ** (self.tunnel_bias / 20), activity)
         return NoiseEstimate(moving_average(noise, lengths, self.smoothing), extrapolated, activity)

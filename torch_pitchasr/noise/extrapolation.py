@@ -1,30 +1,52 @@
 """Noise under the speech, from the frames that hold none (thesis 6.44)."""
 
+from functools import partial
+
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from torch_pitchasr.dsp.padding import masked_quantile, take_steps
+from torch_pitchasr.dsp.memory import Memory
+from torch_pitchasr.dsp.padding import masked_quantile, take_steps, weighted_mean
 
 FALLBACK_QUANTILE = 0.1
 
 
 def extrapolate_noise(
-    spectrum: Tensor, known: Tensor, audible: Tensor, context: int = 10, two_sided: bool = False
+    spectrum: Tensor,
+    known: Tensor,
+    audible: Tensor,
+    context: int = 10,
+    memory: Memory | None = None,
 ) -> Tensor:
-    """Keep the known frames, and give each other frame the mean of known frames near it.
+    """Keep the known frames, and give each other frame the mean of those on its nearer side.
 
     Args:
         spectrum: Magnitudes, ``(batch, frames, channels)``.
         known: ``(batch, frames)``, 1 where a frame holds only noise and 0 elsewhere.
         audible: ``(batch, frames)``. Only these frames can be known. When none is, the estimate is
             a low quantile of them.
-        context: How many known frames to average on a side.
-        two_sided: Blend both sides by nearness. The published rule takes only the nearer side.
+        context: How many known frames to average.
+        memory: Be causal: use only the known frames within it, or failing that all of its frames.
     """
     known = known.to(spectrum.dtype) * audible
-    # Float64, because a quiet stretch is a small difference between two large running sums.
+    if memory is None:
+        nearby = _nearby_known(spectrum, known, context, None)
+        fallback = masked_quantile(spectrum, audible, FALLBACK_QUANTILE)
+    else:
+        nearby = memory.run(
+            partial(_nearby_known, context=context, span=memory.frames), spectrum, known
+        )
+        fallback = weighted_mean(spectrum, audible, memory)
+    total, count = nearby[..., :-1], nearby[..., -1:]
+    estimate = torch.where(count > 0.5, total / count.clamp_min(0.5), fallback)
+    return torch.lerp(estimate, spectrum, known[..., None])
+
+
+def _nearby_known(spectrum: Tensor, known: Tensor, context: int, span: int | None) -> Tensor:
+    """The sum of each frame's ``context`` known frames, with their count as one more channel."""
     weighted = torch.cat([spectrum * known[..., None], known[..., None]], -1)
+    # Float64, because a quiet stretch is a small difference between two large running sums.
     sums = pad(weighted.double().cumsum(1), (0, 0, 1, 0))
     counts = pad((known > 0.5).long().cumsum(1), (1, 0))
     rank, total = counts[:, 1:], counts[:, -1:]
@@ -33,26 +55,25 @@ def extrapolate_noise(
         """The index just after the known frame of each rank, counting from 1."""
         return torch.searchsorted(counts, ranks.clamp_min(0).minimum(total))
 
-    def mean(start: Tensor, stop: Tensor) -> Tensor:
-        window = (take_steps(sums, stop) - take_steps(sums, start)).to(spectrum.dtype)
-        return window[..., :-1] / window[..., -1:].clamp_min(0.5)
-
     here, frames = past(rank), torch.arange(1, known.shape[1] + 1, device=known.device)
-    behind, ahead = frames - here, past(rank + 1) - frames
-    forward_share = behind / (behind + ahead).clamp_min(1) if two_sided else ahead < behind
-    forward_share = torch.where(rank == 0, 1, torch.where(rank == total, 0, forward_share))
-    sides = mean(past(rank - context), here), mean(here, past(rank + context))
-    estimate = torch.lerp(*sides, forward_share.to(spectrum.dtype)[..., None])
-    fallback = masked_quantile(spectrum, audible, FALLBACK_QUANTILE)
-    estimate = torch.where(total[..., None] > 0, estimate, fallback)
-    return torch.lerp(estimate, spectrum, known[..., None])
+    start, stop = past(rank - context), here
+    if span is None:
+        ahead = (rank == 0) | ((past(rank + 1) - frames < frames - here) & (rank < total))
+        start, stop = (
+            torch.where(ahead, here, start),
+            torch.where(ahead, past(rank + context), stop),
+        )
+    else:
+        start = start.maximum(frames - span).minimum(stop)
+    return (take_steps(sums, stop) - take_steps(sums, start)).to(spectrum.dtype)
 
 
 class NoiseExtrapolation(nn.Module):
-    def __init__(self, context: int = 10, two_sided: bool = False) -> None:
+    def __init__(self, context: int = 10) -> None:
         super().__init__()
         self.context = context
-        self.two_sided = two_sided
 
-    def forward(self, spectrum: Tensor, known: Tensor, audible: Tensor) -> Tensor:
-        return extrapolate_noise(spectrum, known, audible, self.context, self.two_sided)
+    def forward(
+        self, spectrum: Tensor, known: Tensor, audible: Tensor, memory: Memory | None = None
+    ) -> Tensor:
+        return extrapolate_noise(spectrum, known, audible, self.context, memory)

@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 from torch_pitchasr.dsp.gradients import decibels
 from torch_pitchasr.dsp.mel import MAGNITUDE_FLOOR
+from torch_pitchasr.dsp.memory import Memory
 from torch_pitchasr.dsp.padding import weighted_mean
 
 
@@ -23,13 +24,17 @@ def band_energy(magnitude: Tensor, weights: Tensor) -> Tensor:
     return magnitude.square() @ weights
 
 
-def utterance_snr(speech: Tensor, noise: Tensor, voiced: Tensor, audible: Tensor) -> Tensor:
+def utterance_snr(
+    speech: Tensor, noise: Tensor, voiced: Tensor, audible: Tensor, memory: Memory | None = None
+) -> Tensor:
     """The mean speech energy of the voiced frames over the mean noise energy, in dB (thesis 6.48).
 
     All arguments are ``(batch, frames)``, and the result is ``(batch, 1)``. The thesis divides sums
     rather than means, which makes the SNR fall when pauses are added.
     """
-    return decibels(weighted_mean(speech, voiced * audible)) - decibels(weighted_mean(noise, audible))
+    return decibels(weighted_mean(speech, voiced * audible, memory)) - decibels(
+        weighted_mean(noise, audible, memory)
+    )
 
 
 class UtteranceSNR(nn.Module):
@@ -42,6 +47,13 @@ class UtteranceSNR(nn.Module):
         self.floor = floor
         self.register_buffer("weights", torch.reciprocal(widths), persistent=False)
 
-    def forward(self, spectrum: Tensor, noise: Tensor, voiced: Tensor, audible: Tensor) -> Tensor:
+    def forward(
+        self,
+        spectrum: Tensor,
+        noise: Tensor,
+        voiced: Tensor,
+        audible: Tensor,
+        memory: Memory | None = None,
+    ) -> Tensor:
         speech = band_energy(clean_magnitude(spectrum, noise, self.floor), self.weights)
-        return utterance_snr(speech, band_energy(noise, self.weights), voiced, audible)
+        return utterance_snr(speech, band_energy(noise, self.weights), voiced, audible, memory)

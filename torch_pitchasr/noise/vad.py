@@ -37,17 +37,19 @@ def voice_activity(
     voiced: Tensor,
     frication_snr: Tensor,
     snr: Tensor,
-    reach: int = 20,
+    reach: int | None = 20,
     frication_threshold: Tensor | float = 3.0,
     snr_switch: Tensor | float = 10.0,
 ) -> Activity:
     """Unvoiced speech is a frame within ``reach`` of voicing whose high band stands out.
 
-    Under ``snr_switch`` that test finds mostly noise, so no frame is called unvoiced.
+    Under ``snr_switch`` that test finds mostly noise, so no frame is called unvoiced. A causal
+    detector cannot wait for the voicing, and passes no ``reach``.
     """
     high_snr = hard_step(snr - snr_switch, _SLOPE_PER_DB)
     frication = hard_step(frication_snr - frication_threshold, _SLOPE_PER_DB)
-    unvoiced = (1 - voiced) * dilate(voiced > 0.5, reach, reach) * frication * high_snr
+    near = 1 if reach is None else dilate(voiced > 0.5, reach, reach)
+    unvoiced = (1 - voiced) * near * frication * high_snr
     return Activity(voiced, unvoiced, high_snr)
 
 
@@ -75,8 +77,12 @@ class VoiceActivityDetector(nn.Module):
         register_tunable(self, "frication_threshold", frication_threshold, learnable)
         register_tunable(self, "snr_switch", snr_switch, learnable)
 
-    def forward(self, spectrum: Tensor, noise: Tensor, voiced: Tensor, snr: Tensor) -> Activity:
+    def forward(
+        self, spectrum: Tensor, noise: Tensor, voiced: Tensor, snr: Tensor, causal: bool = False
+    ) -> Activity:
         speech = band_energy(clean_magnitude(spectrum, noise, self.floor), self.high_band)
-        margin = decibels(speech) - decibels(band_energy(noise.clamp_min(self.floor), self.high_band))
+        margin = decibels(speech) - decibels(
+            band_energy(noise.clamp_min(self.floor), self.high_band)
+        )
         thresholds = self.frication_threshold, self.snr_switch
-        return voice_activity(voiced, margin, snr, self.reach, *thresholds)
+        return voice_activity(voiced, margin, snr, None if causal else self.reach, *thresholds)

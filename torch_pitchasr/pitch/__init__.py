@@ -5,12 +5,13 @@ from typing import Any
 from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.pitch.base import PitchTracker
 from torch_pitchasr.pitch.comb import CombTracker
+from torch_pitchasr.pitch.neural import NeuralTracker
 from torch_pitchasr.pitch.track import PitchTrack
 
 __all__ = ["PitchTrack", "PitchTracker", "pitch_tracker"]
 
-DEFAULT_TRACKER = "comb"
-_TRACKERS = {"comb": CombTracker}
+DEFAULT_TRACKER = "neural"
+_TRACKERS = {"neural": NeuralTracker, "comb": CombTracker}
 
 
 def pitch_tracker(
@@ -23,8 +24,11 @@ def pitch_tracker(
 ) -> PitchTracker:
     """Build a tracker by name, on the frames that a front end with these durations has.
 
-    ``settings`` are ``f_min`` and ``f_max`` in hertz, the voicing ``threshold``, and ``learnable``.
+    ``settings`` are ``f_min`` and ``f_max`` in hertz, the voicing ``threshold``, ``learnable``, and
+    for the neural tracker ``causal``.
     """
     if name not in _TRACKERS:
         raise ValueError(f"unknown pitch tracker {name!r}; choose from {', '.join(_TRACKERS)}")
+    if name == "comb" and settings.pop("causal", False):
+        raise ValueError("the comb tracker needs the whole utterance; the neural one can be causal")
     return _TRACKERS[name](Framing(sample_rate, frame_duration, hop_duration), **settings)

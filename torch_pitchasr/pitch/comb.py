@@ -6,6 +6,7 @@ from torch import Tensor
 from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.dsp.gradients import decibels, register_tunable
 from torch_pitchasr.dsp.level import speech_level
+from torch_pitchasr.dsp.memory import Memory
 from torch_pitchasr.dsp.padding import weighted_mean
 from torch_pitchasr.pitch.base import PitchTracker
 from torch_pitchasr.pitch.salience import (
@@ -32,7 +33,7 @@ class CombTracker(PitchTracker):
     for straying from the recording's mean pitch, which rejects octave errors.
     """
 
-    threshold: Tensor
+    name = "comb"
     first_harmonics: Tensor
 
     def __init__(
@@ -53,7 +54,9 @@ class CombTracker(PitchTracker):
         self.register_buffer("first_harmonics", above_rumble, persistent=False)
         register_tunable(self, "threshold", threshold, learnable)
 
-    def _decide(self, waveform: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _decide(
+        self, waveform: Tensor, lengths: Tensor, memory: Memory | None
+    ) -> tuple[Tensor, Tensor, Tensor]:
         power = self.brief_spectrum(waveform).square() @ self.first_harmonics
         level = speech_level(power, lengths)
         magnitude = self.spectrum(waveform)

@@ -28,7 +28,9 @@ class PitchSmoother(nn.Module):
 
     def __init__(self, candidates: int, reach: int, step_cost: float, switch_cost: float) -> None:
         super().__init__()
-        for name, part in pitch_trellis(candidates, reach, step_cost, switch_cost)._asdict().items():
+        for name, part in (
+            pitch_trellis(candidates, reach, step_cost, switch_cost)._asdict().items()
+        ):
             self.register_buffer(name, part, persistent=False)
 
     def forward(self, scores: Tensor, lengths: Tensor) -> Tensor:

@@ -9,6 +9,11 @@ from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.dsp.gradients import straight_through
 from torch_pitchasr.dsp.padding import zero_padding
 
+LOWEST_F0 = 50.0
+"""Stages whose size depends on the period read any lower F0 as this."""
+TYPICAL_F0 = 145.0
+"""What the thesis assumes for a frame without pitch."""
+
 
 class PitchTrack(NamedTuple):
     f0: Tensor

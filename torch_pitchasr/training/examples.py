@@ -2,16 +2,17 @@
 
 import hashlib
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_pitchasr.data.clips import Clip, length_buckets, pad_batch
+from torch_pitchasr.data.clips import Clip, pad_batch
 from torch_pitchasr.frontends import Frontend
 from torch_pitchasr.hmm.graphs import Graph
 from torch_pitchasr.hmm.model import HMM
+from torch_pitchasr.recognizer import Recognizer
 
 logger = logging.getLogger("torch_pitchasr")
 
@@ -21,18 +22,22 @@ class FeatureBatch(NamedTuple):
     lengths: Tensor
     graph: Graph
     mask: Tensor | None
+    states: Tensor | None
+    """The guide's alignment, if there is a guide."""
 
 
-def trainable_clips(clips: Sequence[Clip], frontend: Frontend, states_per_word: int) -> list[Clip]:
+def trainable_clips(
+    clips: Sequence[Clip], frontend: Frontend, states: Mapping[str, int]
+) -> list[Clip]:
     """The clips with a frame for each state of their transcript. The others are named in the log."""
     kept = []
     for clip in clips:
         if not clip.waveform.isfinite().all():
             raise ValueError(f"{clip.id}: the audio holds NaN or infinite samples")
         frames = int(frontend.framing.count(torch.tensor(len(clip.waveform))))
-        needed = max(states_per_word * len(clip.words), 2)
+        needed = max(sum(states[word] for word in clip.words), 2)
         if frames >= needed:
-            kept.append(clip._replace(words=tuple(word.lower() for word in clip.words)))
+            kept.append(clip)
         else:
             logger.warning(
                 "%s: skipped, too short for its transcript (%d frames, %d needed)",
@@ -43,21 +48,27 @@ def trainable_clips(clips: Sequence[Clip], frontend: Frontend, states_per_word: 
     return kept
 
 
-def clip_batches(clips: Sequence[Clip], sample_rate: int, seconds: float) -> list[list[Clip]]:
-    sizes = [len(clip.waveform) for clip in clips]
-    return [[clips[i] for i in batch] for batch in length_buckets(sizes, seconds * sample_rate)]
-
-
 @torch.no_grad()
 def feature_batch(
-    clips: Sequence[Clip], frontend: Frontend, hmm: HMM, masked: bool, device: torch.device
+    clips: Sequence[Clip],
+    frontend: Frontend,
+    hmm: HMM,
+    masked: bool,
+    device: str | torch.device,
+    guide: Recognizer | None = None,
 ) -> FeatureBatch:
     """Computed on ``device`` and kept on the host, which has more room."""
     waveform, lengths = pad_batch([clip.waveform for clip in clips])
-    out = frontend.analyze(waveform.to(device), lengths, masked=masked)
+    waveform = waveform.to(device)
+    out = frontend.analyze(waveform, lengths, masked=masked)
     graph = hmm.transcript_graphs([clip.words for clip in clips])
-    mask = None if out.mask is None else out.mask.cpu()
-    return FeatureBatch(out.features.cpu(), out.lengths.cpu(), graph, mask)
+    mask = out.mask.cpu() if out.mask is not None and frontend.marginalizes else None
+    states = None
+    if guide is not None:
+        heard, placed = guide.frontend(waveform, lengths), graph.to(waveform.device)
+        scores = guide.scores(heard, placed.uses(hmm.n_states))
+        states = guide.hmm.align(scores, heard.lengths, placed).cpu()
+    return FeatureBatch(out.features.cpu(), out.lengths.cpu(), graph, mask, states)
 
 
 def fingerprint(clips: Sequence[Clip], *settings: object) -> str:

@@ -1,10 +1,12 @@
 """One way to set up Lightning: devices, progress, checkpoints and resuming."""
 
 import logging
+import math
 import os
+import random
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -12,8 +14,9 @@ from typing import Any
 import lightning
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint, RichProgressBar
+from torch.utils.data import DataLoader, Dataset
 
-from torch_pitchasr.data.shards import world_size
+from torch_pitchasr.data.shards import rank, world_size
 
 
 class Resumable(lightning.LightningModule):
@@ -34,9 +37,35 @@ class Resumable(lightning.LightningModule):
             )
 
 
+def one_cycle(optimizer: torch.optim.Optimizer, steps: int) -> dict[str, Any]:
+    """``optimizer`` with a short warm-up to its learning rates, and a cosine decay from them."""
+    warm_up = max(1, steps // 20)
+
+    def share(step: int) -> float:
+        return min((step + 1) / warm_up, 0.51 + 0.49 * math.cos(math.pi * step / steps))
+
+    scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, share)
+    return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
+
+
+class SeededBatches(Dataset):
+    """Batches made on demand, each from a seed of its own, so a resumed run continues the stream."""
+
+    def __init__(self, make: Callable[[random.Random], Any], count: int, module: Resumable) -> None:
+        self.make = make
+        self.count = count
+        self.module = module
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __getitem__(self, index: int) -> Any:
+        return self.make(random.Random(f"{self.module.current_epoch} {index} {rank()}"))
+
+
 def fit(
     module: Resumable,
-    batches: Iterable[Any],
+    batches: Sequence[Any] | Dataset,
     epochs: int,
     device: str | torch.device = "cpu",
     checkpoint_dir: str | Path | None = None,
@@ -47,6 +76,7 @@ def fit(
 
     Under torchrun this is one of several DDP processes, and ``batches`` is its own share.
     """
+    loader: DataLoader = DataLoader(batches, batch_size=None, collate_fn=lambda batch: batch)  # type: ignore[arg-type]
     callbacks: list[lightning.Callback] = []
     if progress:
         callbacks.append(RichProgressBar(console_kwargs={"file": sys.stderr}))
@@ -71,7 +101,7 @@ def fit(
             **options,
         )
         resume = last if last is not None and last.exists() else None
-        trainer.fit(module, batches, ckpt_path=resume, weights_only=True)
+        trainer.fit(module, loader, ckpt_path=resume, weights_only=True)
 
 
 def _placement(device: torch.device) -> dict[str, Any]:
@@ -80,7 +110,12 @@ def _placement(device: torch.device) -> dict[str, Any]:
         devices = 1 if device.index is None or device.type == "cpu" else [device.index]
         return {"accelerator": device.type, "devices": devices}
     local = int(os.environ.get("LOCAL_WORLD_SIZE", world))
-    return {"accelerator": device.type, "devices": local, "num_nodes": world // local, "strategy": "ddp"}
+    return {
+        "accelerator": device.type,
+        "devices": local,
+        "num_nodes": world // local,
+        "strategy": "ddp",
+    }
 
 
 @contextmanager

@@ -66,7 +66,9 @@ def _define_operator(symbol: Any, result: _Vector, emit: Callable[..., Any]) -> 
 for _name in "add", "sub", "mul", "truediv":
     for _symbol in getattr(operator, _name), getattr(operator, f"i{_name}"):
         _instruction = getattr(ir.IRBuilder, f"f{_name.removeprefix('true')}")
-        _define_operator(_symbol, _floats, lambda b, x, y, f=_instruction: f(b, x, y, flags=_RELAXED))
+        _define_operator(
+            _symbol, _floats, lambda b, x, y, f=_instruction: f(b, x, y, flags=_RELAXED)
+        )
 _define_operator(operator.lt, _flags, lambda builder, a, b: builder.fcmp_ordered("<", a, b))
 _define_operator(operator.gt, _flags, lambda builder, a, b: builder.fcmp_ordered(">", a, b))
 

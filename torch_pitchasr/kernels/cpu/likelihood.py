@@ -31,29 +31,34 @@ from torch_pitchasr.kernels.cpu.special import exp2, larger, log2, scaled_tail, 
 
 LN2 = f32(math.log(2))
 PEAK = f32(1 / math.sqrt(2 * math.pi))
-HALF_LOG2E = f32(0.5 / math.log(2))
+# Distances are kept as y = UNIT * z, so that y * y is the bell curve's binary exponent.
+UNIT = f32(math.sqrt(0.5 / math.log(2)))
 NEGLIGIBLE_SHARE = 1e-7
 
 # Rows of the table of constants, which has a column for each component and channel.
-MEAN, SCALE, LOG_PEAK, FLOOR_Z, FLOOR_EXPONENT, FLOOR_TAIL, ABOVE_FLOOR, CONSTANTS = range(8)
+MEAN, SCALE, HEIGHT, LOG_HEIGHT, FLOOR_Y, FLOOR_EXPONENT, FLOOR_TAIL, ABOVE_FLOOR, CONSTANTS = (
+    range(9)
+)
 # Rows of a block of frames, repeated for each channel.
 VALUE, RELIABLE, UNRELIABLE, INVERSE_SPAN, FACTOR_BELOW, ROWS = range(6)
 
 
 @kernel
 def _tabulate(table: ndarray, floor: float) -> None:
-    """Complete a table that holds the means and the inverse deviations."""
+    """Complete a table that holds the means, and the inverse deviations as its scales."""
     groups = table.shape[1] // LANES
     for i in range(groups):
-        scale = load(table, SCALE * groups + i)
-        z = (floor - load(table, MEAN * groups + i)) * scale
-        tail = scaled_tail(magnitude(z))
-        beyond = tail * exp2(-HALF_LOG2E * z * z)
-        store(table, LOG_PEAK * groups + i, log2(PEAK * scale))
-        store(table, FLOOR_Z * groups + i, z)
-        store(table, FLOOR_EXPONENT * groups + i, HALF_LOG2E * z * z)
+        inverse_deviation = load(table, SCALE * groups + i)
+        y = (floor - load(table, MEAN * groups + i)) * (UNIT * inverse_deviation)
+        tail = scaled_tail(magnitude(y), UNIT)
+        beyond = tail * exp2(0 - y * y)
+        store(table, SCALE * groups + i, UNIT * inverse_deviation)
+        store(table, HEIGHT * groups + i, PEAK * inverse_deviation)
+        store(table, LOG_HEIGHT * groups + i, log2(PEAK * inverse_deviation))
+        store(table, FLOOR_Y * groups + i, y)
+        store(table, FLOOR_EXPONENT * groups + i, y * y)
         store(table, FLOOR_TAIL * groups + i, tail)
-        store(table, ABOVE_FLOOR * groups + i, choose(z < 0, 1 - beyond, beyond))
+        store(table, ABOVE_FLOOR * groups + i, choose(y < 0, 1 - beyond, beyond))
 
 
 @kernel
@@ -91,18 +96,17 @@ def _bounded_terms(block: ndarray, row: int, table: ndarray, i: int) -> tuple[La
 
     Under the mean both can underflow, so there they come multiplied by ``2 ** factor``.
     """
-    z = (load(block, row + VALUE) - table[MEAN, i]) * table[SCALE, i]
-    factored = z < load(block, row + FACTOR_BELOW)
-    distance = HALF_LOG2E * z * z
-    to_floor = smaller(distance - table[FLOOR_EXPONENT, i], 0)
-    decay = exp2(choose(factored, to_floor, 0 - distance))
-    tail = scaled_tail(magnitude(z))
+    y = (load(block, row + VALUE) - table[MEAN, i]) * table[SCALE, i]
+    factored = y < load(block, row + FACTOR_BELOW)
+    # The modulus only matters to a reliable value, which has no use for the result.
+    decay = exp2(0 - magnitude(y * y - choose(factored, table[FLOOR_EXPONENT, i], 0)))
+    tail = scaled_tail(magnitude(y), UNIT)
     bell = choose(factored, 1, decay)
     below, above = tail - table[FLOOR_TAIL, i] * decay, table[ABOVE_FLOOR, i] - tail * decay
     mass = choose(factored, below, above)
-    evidence = load(block, row + RELIABLE) * (PEAK * table[SCALE, i]) * bell
+    evidence = load(block, row + RELIABLE) * table[HEIGHT, i] * bell
     evidence += load(block, row + UNRELIABLE) * mass
-    return z, choose(factored, distance, 0), bell, mass, larger(evidence, MIN_EVIDENCE)
+    return y, choose(factored, y * y, 0), bell, mass, larger(evidence, MIN_EVIDENCE)
 
 
 @inline
@@ -119,8 +123,8 @@ def _component(block: ndarray, table: ndarray, first: int, n_bounded: int) -> La
         product = mantissa(product)
     for channel in range(n_bounded, len(block) // ROWS):
         i = np.uint64(first + channel)
-        z = (load(block, channel * ROWS + VALUE) - table[MEAN, i]) * table[SCALE, i]
-        total += load(block, channel * ROWS + RELIABLE) * (table[LOG_PEAK, i] - HALF_LOG2E * z * z)
+        y = (load(block, channel * ROWS + VALUE) - table[MEAN, i]) * table[SCALE, i]
+        total += load(block, channel * ROWS + RELIABLE) * (table[LOG_HEIGHT, i] - y * y)
     return total + log2(product)
 
 
@@ -168,12 +172,15 @@ def _forward(
 
 
 @inline
-def _bounded_slopes(block: ndarray, row: int, table: ndarray, i: int) -> tuple[Lanes, ...]:
-    """A bounded channel's log evidence, differentiated by value, weight, mean and log deviation."""
-    z, factor, bell, mass, evidence = _bounded_terms(block, row, table, i)
+def _bounded_slopes(
+    share: Lanes, block: ndarray, row: int, table: ndarray, i: int
+) -> tuple[Lanes, ...]:
+    """``share`` times a channel's log evidence, derived by value, weight, mean, log deviation."""
+    y, factor, bell, mass, evidence = _bounded_terms(block, row, table, i)
+    z, floor_z, scale = y * (1 / UNIT), table[FLOOR_Y, i] / UNIT, table[SCALE, i] / UNIT
     unreliable, inverse_span = load(block, row + UNRELIABLE), load(block, row + INVERSE_SPAN)
-    scale, gain = table[SCALE, i], choose(evidence > MIN_EVIDENCE, 1 / evidence, 0)
-    density, mean_density = PEAK * scale * bell, mass * inverse_span
+    gain = choose(evidence > MIN_EVIDENCE, share / evidence, 0)
+    density, mean_density = table[HEIGHT, i] * bell, mass * inverse_span
     reliable = load(block, row + RELIABLE) * density
     by_z = PEAK * unreliable * bell - reliable * z
     by_floor_z = -PEAK * unreliable * exp2(smaller(factor - table[FLOOR_EXPONENT, i], 0))
@@ -181,16 +188,19 @@ def _bounded_slopes(block: ndarray, row: int, table: ndarray, i: int) -> tuple[L
         gain * (scale * by_z - unreliable * mean_density),
         choose(inverse_span > 0, gain * (density - mean_density), 0),
         -scale * gain * (by_z + by_floor_z),
-        0 - gain * (reliable + z * by_z + table[FLOOR_Z, i] * by_floor_z),
+        0 - gain * (reliable + z * by_z + floor_z * by_floor_z),
     )
 
 
 @inline
-def _unbounded_slopes(block: ndarray, row: int, table: ndarray, i: int) -> tuple[Lanes, ...]:
-    z = (load(block, row + VALUE) - table[MEAN, i]) * table[SCALE, i]
-    weight = load(block, row + RELIABLE)
-    by_mean = weight * z * table[SCALE, i]
-    return 0 - by_mean, LN2 * table[LOG_PEAK, i] - 0.5 * z * z, by_mean, weight * (z * z - 1)
+def _unbounded_slopes(
+    share: Lanes, block: ndarray, row: int, table: ndarray, i: int
+) -> tuple[Lanes, ...]:
+    y = (load(block, row + VALUE) - table[MEAN, i]) * table[SCALE, i]
+    weight = share * load(block, row + RELIABLE)
+    by_mean = weight * y * (2 * LN2 * table[SCALE, i])
+    by_weight = LN2 * share * (table[LOG_HEIGHT, i] - y * y)
+    return 0 - by_mean, by_weight, by_mean, weight * (2 * LN2 * y * y - 1)
 
 
 @kernel
@@ -231,7 +241,9 @@ def _backward(
                     continue
                 first = (state * n_mixtures + mixture) * n_channels
                 score = _component(block, table, first, n_bounded)
-                part = exp2(smaller(score + (log_weights[state, mixture] - load(column, 1)) / LN2, 0))
+                part = exp2(
+                    smaller(score + (log_weights[state, mixture] - load(column, 1)) / LN2, 0)
+                )
                 share = load(column, 0) * choose(part > NEGLIGIBLE_SHARE, part, 0)
                 if lane_sum(magnitude(share)) == 0:
                     continue
@@ -239,13 +251,13 @@ def _backward(
                 for channel in range(n_channels):
                     i, row = np.uint64(first + channel), 2 * channel
                     if channel < n_bounded:
-                        slopes = _bounded_slopes(block, channel * ROWS, table, i)
+                        slopes = _bounded_slopes(share, block, channel * ROWS, table, i)
                     else:
-                        slopes = _unbounded_slopes(block, channel * ROWS, table, i)
-                    store(frame_grads, row, load(frame_grads, row) + share * slopes[0])
-                    store(frame_grads, row + 1, load(frame_grads, row + 1) + share * slopes[1])
-                    model_grads[worker, 0, i] += lane_sum(share * slopes[2])
-                    model_grads[worker, 1, i] += lane_sum(share * slopes[3])
+                        slopes = _unbounded_slopes(share, block, channel * ROWS, table, i)
+                    store(frame_grads, row, load(frame_grads, row) + slopes[0])
+                    store(frame_grads, row + 1, load(frame_grads, row + 1) + slopes[1])
+                    model_grads[worker, 0, i] += lane_sum(slopes[2])
+                    model_grads[worker, 1, i] += lane_sum(slopes[3])
         for lane, frame in enumerate(frames):
             for channel in range(n_channels):
                 input_grads[0, frame, channel] = frame_grads[2 * channel, lane]
@@ -291,7 +303,9 @@ def backward(grad: Tensor, out: Tensor, *inputs: Any) -> list[Tensor]:
     model_grads = torch.zeros(workers, 2, means.numel(), dtype=torch.float64)
     weight_grads = torch.zeros(workers, *log_weights.shape, dtype=torch.float64)
     results = array(input_grads.flatten(1, 2)), array(model_grads), array(weight_grads)
-    run(_backward, workers, *results, array(grad.flatten(0, 1)), array(out.flatten(0, 1)), *operands)
+    run(
+        _backward, workers, *results, array(grad.flatten(0, 1)), array(out.flatten(0, 1)), *operands
+    )
     by_mean, by_log_deviation = model_grads.sum(0).view(2, *means.shape)
     return [
         input_grads[0].clone(),

@@ -1,0 +1,150 @@
+"""Front ends as parts of other people's models."""
+
+import pickle
+
+import numpy as np
+import pytest
+import torch
+from torch.testing import assert_close
+
+import torch_pitchasr as pa
+from tests.signals import spoken, vowel
+from torch_pitchasr.data.clips import pad_batch
+
+
+def batch(*seconds):
+    return pad_batch([vowel(8000, s, 100 + 100 * s, noise=0.01) for s in seconds])
+
+
+@pytest.mark.parametrize("name", pa.list_frontends())
+def test_export_with_dynamic_batch_and_length(name):
+    front, free = pa.frontend(name, 8000), torch.export.Dim.DYNAMIC
+    program = torch.export.export(
+        front, batch(0.9, 0.5), dynamic_shapes=({0: free, 1: free}, {0: free})
+    )
+    other = batch(0.6, 1.3, 0.7)
+    assert_close(tuple(program.module()(*other)), tuple(front(*other)), atol=1e-3, rtol=1e-3)
+
+
+@pytest.mark.parametrize("name", pa.list_frontends())
+def test_compile_captures_one_graph(name):
+    torch.compiler.reset()
+    front, inputs = pa.frontend(name, 8000), batch(0.5, 0.3)
+    assert_close(
+        tuple(torch.compile(front, fullgraph=True, backend="eager")(*inputs)), tuple(front(*inputs))
+    )
+
+
+def test_compiled_gradients_reach_the_thresholds():
+    torch.compiler.reset()
+    front, inputs = pa.frontend("md-tunnel", learnable=True, tracker="comb"), batch(0.5, 0.3)
+    compiled = torch.compile(front, fullgraph=True, backend="aot_eager")
+    assert_close(
+        *(
+            torch.autograd.grad(f(*inputs).mask.sum(), front.mask.threshold)
+            for f in (compiled, front)
+        )
+    )
+
+
+class Features(torch.utils.data.Dataset):
+    front, waveform = pa.frontend("md-tunnel"), vowel()[None]
+
+    def __len__(self):
+        return 2
+
+    def __getitem__(self, _index):
+        return self.front(self.waveform).mask
+
+
+def test_data_loader_workers_after_the_parent_has_run_the_kernels():
+    expected = Features()[0]
+    for mask in torch.utils.data.DataLoader(Features(), None, num_workers=1, timeout=120):
+        assert_close(mask, expected)
+
+
+@pytest.mark.parametrize("name", ["md-tunnel", "fbank-denoised"])
+def test_the_mask_can_be_appended(name):
+    front, inputs = pa.frontend(name, 8000, append_mask=True), batch(0.5, 0.3)
+    plain = pa.frontend(name, 8000)(*inputs)
+    assert_close(front(*inputs).features, torch.cat([plain.features, plain.mask], -1))
+    assert front.n_features == front(*inputs).features.shape[-1]
+
+
+def test_the_boundary_handles_or_explains_other_inputs():
+    front, waveform = pa.frontend("fbank-pitch", 8000), (vowel()[None] * 32768).round()
+    assert_close(front(waveform.short()).features, front(waveform / 32768).features)
+    assert front((waveform / 32768).bfloat16()).features.dtype == torch.bfloat16
+    with pytest.raises(RuntimeError, match="divide floats on the 16-bit scale"):
+        front(waveform)
+    with pytest.raises(ValueError, match="audio is at 16000 Hz and the module at 8000 Hz"):
+        front(waveform / 32768, sample_rate=16000)
+    with pytest.raises(ValueError, match="average the channels"):
+        front(torch.zeros(1, 2, 999))
+
+
+@pytest.mark.parametrize("rate", [8000, 16000, 44100])
+def test_enhancement_removes_noise_and_spares_clean_speech(rate):
+    speech, enhancer = spoken(rate)[0].waveform[None], pa.Enhancer(rate)
+    noisy = pa.mix(speech, torch.randn(3 * rate), 0, rate)
+    assert (enhancer(noisy) - speech).norm() < 0.5 * (noisy - speech).norm()
+    assert (enhancer(speech) - speech).norm() < 0.1 * speech.norm()
+    assert_close(pa.Enhancer(rate, strength=0)(noisy), noisy)
+
+
+def test_denoised_log_mels_are_closer_to_the_clean_ones():
+    speech = spoken(16000)[0].waveform[None] + 1e-3 * torch.randn(1, len(spoken(16000)[0].waveform))
+    noisy, plain = (
+        pa.mix(speech, torch.randn(48000), 5, 16000),
+        pa.frontend("fbank-denoised", strength=0.0),
+    )
+    errors = [
+        (front(noisy).features - plain(speech).features).abs().mean()
+        for front in (plain, pa.frontend("fbank-denoised"))
+    ]
+    assert errors[1] < 0.5 * errors[0]
+
+
+@pytest.mark.parametrize("name", ["tracker", "fbank-pitch", "md-tunnel"])
+def test_streaming_in_any_chunks_equals_the_causal_setting_offline(name):
+    module = (
+        pa.pitch_tracker(causal=True) if name == "tracker" else pa.frontend(name, 8000, causal=True)
+    )
+    speech = torch.cat([clip.waveform for clip in spoken()])
+    waveform = torch.stack(
+        [pa.mix(speech, torch.randn(9000), snr, 8000) for snr in (20, 3)]
+    ).double()
+    stream, state, parts, start = pa.Stream(module.double()), None, [], 0
+    for size in [0, 1, 255, 1, 2000, 79, 80, 81, 5000, 30000, 333, 4000, 800, 10**6]:
+        out, state = stream(waveform[:, start : start + size], pickle.loads(pickle.dumps(state)))
+        parts.append(out)
+        start = min(start + size, waveform.shape[1])
+        due = module.framing.times(10**4) + stream.look_ahead <= start / 8000 - 1e-4
+        assert sum(int(part.lengths[0]) for part in parts) >= due.sum()
+    parts.append(stream.flush(state))
+    assert stream.look_ahead <= 0.25 and state.samples.shape[1] < 8000
+    for field, whole in module(waveform)._asdict().items():
+        if field != "lengths" and whole is not None:
+            joined = torch.cat([getattr(part, field) for part in parts], min(1, whole.dim() - 1))
+            assert_close(joined.double(), whole.double(), atol=1e-4, rtol=1e-5)
+
+
+def test_streaming_needs_the_causal_setting():
+    with pytest.raises(ValueError, match="causal=True"):
+        pa.Stream(pa.frontend("md-tunnel"))
+
+
+def test_a_front_end_is_a_lhotse_extractor(tmp_path):
+    from lhotse import FeatureExtractor, Recording
+
+    from torch_pitchasr.cli.demo import CLIPS
+    from torch_pitchasr.lhotse import PitchasrExtractor
+
+    cut = Recording.from_file(sorted(CLIPS.glob("*.flac"))[0]).to_cut()
+    extractor = PitchasrExtractor.wrap(pa.frontend("fbank-pitch"))
+    features = cut.compute_features(extractor)
+    assert features.shape == (round(cut.duration * 100), 83)
+    extractor.to_yaml(tmp_path / "extractor.yaml")
+    np.testing.assert_array_equal(
+        cut.compute_features(FeatureExtractor.from_yaml(tmp_path / "extractor.yaml")), features
+    )

@@ -1,0 +1,51 @@
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from torch_pitchasr.cli import options
+
+if TYPE_CHECKING:
+    from torch_pitchasr.corpus.reading import Reading
+
+
+@options.with_groups
+def evaluate(
+    inputs: options.Inputs,
+    reading: "Reading",
+    model: options.Model = None,
+    frontend: options.OtherFrontend = None,
+    settings: options.Settings = None,
+    noise: Annotated[
+        Path | None, Option(help="Also add this noise, or each in this folder.")
+    ] = None,
+    snr: Annotated[list[float] | None, Option(help="Repeatable. [default: 20 down to -5]")] = None,
+    seed: options.Seed = 0,
+    out: Annotated[Path | None, Option(help="Write results.json and accuracy.png here.")] = None,
+    device: options.Device = "auto",
+) -> None:
+    """Measure word accuracy on transcribed audio, by noise and SNR."""
+    from rich.console import Console
+
+    import torch_pitchasr as pa
+    from torch_pitchasr.data.corpora import load_noises
+    from torch_pitchasr.data.shards import choose_device
+    from torch_pitchasr.evaluation.protocol import SNRS
+    from torch_pitchasr.evaluation.tables import accuracy_table
+
+    if out is not None:
+        options.check_writable(out / "results.json")
+    if snr and noise is None:
+        raise ValueError("--snr needs --noise")
+    recognizer = options.load_recognizer(model, frontend, settings).to(choose_device(device))
+    noises = None if noise is None else load_noises(noise, recognizer.sample_rate)
+    failures: list[str] = []
+    clips = options.read_clips(inputs, recognizer.sample_rate, reading, failures)
+    results = pa.evaluate(recognizer, clips, noises, snr or SNRS, seed)
+    Console(width=max(100, Console().width)).print(accuracy_table(results))
+    if out is not None:
+        from torch_pitchasr.evaluation.plots import accuracy_figure, save_figure
+
+        results.save(out / "results.json")
+        save_figure(accuracy_figure({recognizer.frontend.name: results}), out / "accuracy.png")
+    options.finish(failures)

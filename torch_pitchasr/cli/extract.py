@@ -1,0 +1,48 @@
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from torch_pitchasr.cli import options
+
+if TYPE_CHECKING:
+    from torch_pitchasr.corpus.engine import Running
+    from torch_pitchasr.corpus.reading import Reading
+
+
+@options.with_groups
+def extract(
+    inputs: options.Inputs,
+    reading: "Reading",
+    running: "Running",
+    out: Annotated[Path, Option(help="The output folder. Running again completes it.")],
+    frontend: Annotated[str | None, Option(help="Its name. [default: md-tunnel]")] = None,
+    model: Annotated[Path | None, Option(help="Take the front end of this recogniser.")] = None,
+    sample_rate: Annotated[
+        int | None,
+        Option(
+            min=4000, max=192_000, help="[default: 8000; 16000 for fbank-pitch and fbank-denoised]"
+        ),
+    ] = None,
+    settings: options.Settings = None,
+    format: options.Format = "npz",
+    extras: Annotated[
+        list[str] | None, Option("--with", help="Also save mask, f0, voicing, vad or noise.")
+    ] = None,
+) -> None:
+    """Write the features of each input."""
+    import torch_pitchasr as pa
+
+    if model is None:
+        front = pa.frontend(
+            frontend or "md-tunnel", sample_rate, **options.parse_settings(settings)
+        )
+    else:
+        front = options.load_recognizer(model, frontend, settings).frontend
+        if sample_rate not in (None, front.sample_rate):
+            raise ValueError(f"{model} works at {front.sample_rate} Hz, not {sample_rate}")
+    names = [name.strip() for extra in extras or () for name in extra.split(",")]
+    report = pa.extract(
+        inputs, front, out, format=format, extras=names, reading=reading, running=running
+    )
+    options.finish_folder(report, out)

@@ -1,0 +1,161 @@
+"""Options that several commands take, and what turns them into the library's objects."""
+
+import functools
+import inspect
+import json
+import logging
+import os
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import typer
+from typer import Argument, Option
+
+if TYPE_CHECKING:
+    from torch_pitchasr.corpus.engine import Report, Running
+    from torch_pitchasr.corpus.reading import Reading
+    from torch_pitchasr.data.clips import Clip
+    from torch_pitchasr.recognizer import Recognizer
+
+Inputs = Annotated[
+    list[Path],
+    Argument(
+        metavar="INPUT...",
+        help="Audio files, folders, file lists, CSV, TSV or JSON Lines manifests, Kaldi directories.",
+    ),
+]
+Model = Annotated[Path | None, Option(help="A saved recogniser. [default: English digits]")]
+OtherFrontend = Annotated[
+    str | None, Option("--frontend", help="Put the model behind another mask, or fbank for none.")
+]
+Settings = Annotated[
+    list[str] | None, Option("--set", metavar="NAME=VALUE", help="Change a setting; repeatable.")
+]
+SampleRate = Annotated[int, Option(min=4000, max=192_000, help="Audio is resampled to this rate.")]
+Device = Annotated[str, Option(help="auto, cpu, cuda or cuda:N.")]
+Format = Annotated[Literal["npz", "kaldi", "htk"], Option("--format", help="Of the output files.")]
+Seed = Annotated[int, Option(help="Chooses the stretch of noise.")]
+Checkpoints = Annotated[
+    Path | None, Option(help="Save progress in this folder, and resume from it.")
+]
+
+
+def _reading(
+    channel: Annotated[
+        int | None, Option(min=0, help="Take this one, from 0. [default: their mean]")
+    ] = None,
+    raw_rate: Annotated[
+        int | None, Option(min=1000, max=768_000, help="Rate of headerless 16-bit PCM.")
+    ] = None,
+    raw_order: Annotated[Literal["little", "big"], Option(help="Its byte order.")] = "little",
+    encoding: Annotated[
+        str | None, Option(help="Of manifests in a code page, e.g. cp1252.")
+    ] = None,
+    allow_pipes: Annotated[
+        bool, Option("--allow-pipes", help="Run the commands in wav.scp.")
+    ] = False,
+) -> "Reading":
+    from torch_pitchasr.corpus.reading import Reading
+    from torch_pitchasr.io.audio import RawFormat
+
+    raw = None if raw_rate is None else RawFormat(raw_rate, raw_order)
+    return Reading(channel=channel, raw=raw, encoding=encoding, allow_pipes=allow_pipes)
+
+
+def _running(
+    device: Device = "auto",
+    memory: Annotated[float | None, Option(min=1, help="Megabytes for one batch.")] = None,
+    workers: Annotated[int, Option(min=0, help="Threads that read audio.")] = 2,
+) -> "Running":
+    from torch_pitchasr.corpus.engine import Running
+
+    return Running(device=device, memory=memory, workers=workers, progress=shows_progress())
+
+
+def with_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """Spell a command's ``reading`` and ``running`` parameters out as the options that build them."""
+    own = inspect.signature(command).parameters
+    builders: dict[str, Callable[..., Any]] = {"reading": _reading, "running": _running}
+    groups = {
+        name: inspect.signature(build).parameters for name, build in builders.items() if name in own
+    }
+
+    @functools.wraps(command)
+    def expanded(**values: Any) -> None:
+        for name, members in groups.items():
+            values[name] = builders[name](**{member: values.pop(member) for member in members})
+        command(**values)
+
+    parameters = [p for p in own.values() if p.name not in groups]
+    parameters += [p for members in groups.values() for p in members.values()]
+    expanded.__signature__ = inspect.Signature([p.replace(kind=p.KEYWORD_ONLY) for p in parameters])  # type: ignore[attr-defined]
+    expanded.__annotations__ = {p.name: p.annotation for p in parameters}
+    return expanded
+
+
+def leads() -> bool:
+    """Whether this is the one process that prints and saves."""
+    return os.environ.get("RANK", "0") == "0"
+
+
+def shows_progress() -> bool:
+    return leads() and sys.stderr.isatty()
+
+
+def parse_settings(assignments: Sequence[str] | None) -> dict[str, Any]:
+    """``NAME=VALUE`` pairs. A value is JSON if it parses as that, and otherwise text."""
+    settings = {}
+    for assignment in assignments or ():
+        name, equals, text = (part.strip() for part in assignment.partition("="))
+        if not equals:
+            raise ValueError(f"--set takes NAME=VALUE, not {assignment!r}")
+        try:
+            value = json.loads(text.lower().replace("none", "null"))
+        except ValueError:
+            value = text
+        settings[name.replace("-", "_")] = value
+    return settings
+
+
+def load_recognizer(
+    model: Path | None, frontend: str | None, settings: Sequence[str] | None
+) -> "Recognizer":
+    from torch_pitchasr.recognizer import Recognizer
+
+    recognizer, changes = Recognizer.load(model), parse_settings(settings)
+    return recognizer.with_frontend(frontend, **changes) if frontend or changes else recognizer
+
+
+def read_clips(
+    inputs: Sequence[Path], sample_rate: int, reading: "Reading", failures: list[str]
+) -> list["Clip"]:
+    """Transcribed audio. What cannot be read is named, skipped and added to ``failures``."""
+    from torch_pitchasr.corpus.reading import load_clips
+
+    def skip(error: Exception) -> None:
+        failures.append(str(error))
+        logging.getLogger("torch_pitchasr").warning("skipped %s", error)
+
+    return load_clips(inputs, sample_rate, reading, skip)
+
+
+def check_writable(path: Path) -> None:
+    """Fail before a long job, rather than after it."""
+    folder = next(parent for parent in path.absolute().parents if parent.exists())
+    if path.is_dir() or not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise ValueError(f"{path}: cannot write a file there")
+
+
+def finish(failures: Sequence[str]) -> None:
+    if failures:
+        if leads():
+            print(f"pitchasr: {len(failures)} skipped", file=sys.stderr)
+        raise typer.Exit(1)
+
+
+def finish_folder(report: "Report", out: Path) -> None:
+    if leads():
+        print(f"{out}: {report.done} written, {report.reused} already there", file=sys.stderr)
+    finish(report.failures)

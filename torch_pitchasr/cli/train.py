@@ -1,0 +1,70 @@
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from torch_pitchasr.cli import options
+
+if TYPE_CHECKING:
+    from torch_pitchasr.corpus.reading import Reading
+
+
+@options.with_groups
+def train(
+    inputs: options.Inputs,
+    reading: "Reading",
+    out: Annotated[Path, Option(help="The model file to write, e.g. model.safetensors.")],
+    frontend: Annotated[str, Option(help="Its name.")] = "md-tunnel",
+    sample_rate: options.SampleRate = 8000,
+    settings: options.Settings = None,
+    states: Annotated[int, Option(min=2, help="For each word. A state takes at least 10 ms.")] = 16,
+    mixtures: Annotated[
+        list[int] | None,
+        Option(min=1, help="Repeat it for each stream. [default: 9, or 3 for cepstra]"),
+    ] = None,
+    stream_weight: Annotated[list[float] | None, Option(help="Repeat it for each stream.")] = None,
+    passes: Annotated[int, Option(min=1, help="After each growth of the mixtures.")] = 2,
+    masked: Annotated[
+        bool, Option("--masked", help="The audio is noisy: train through the mask.")
+    ] = False,
+    noise: Annotated[
+        Path | None, Option(help="Multi-condition training with this file or folder.")
+    ] = None,
+    snr: Annotated[
+        list[float] | None,
+        Option(help="Its SNRs; one alone is matched training. [default: clean, 20..5]"),
+    ] = None,
+    checkpoints: options.Checkpoints = None,
+    device: options.Device = "auto",
+) -> None:
+    """Train whole-word models on transcribed audio."""
+    import torch_pitchasr as pa
+    from torch_pitchasr.data.corpora import load_noises
+    from torch_pitchasr.data.mixing import TRAINING_SNRS, in_conditions
+    from torch_pitchasr.data.shards import choose_device
+
+    options.check_writable(out)
+    if snr and noise is None:
+        raise ValueError("--snr needs --noise")
+    front = pa.frontend(frontend, sample_rate, **options.parse_settings(settings))
+    failures: list[str] = []
+    clips = options.read_clips(inputs, sample_rate, reading, failures)
+    if noise is not None:
+        noises = list(load_noises(noise, sample_rate).values())
+        clips = in_conditions(clips, noises, snr or TRAINING_SNRS, sample_rate)
+    recognizer = pa.train(
+        clips,
+        front,
+        states=states,
+        mixtures=mixtures[0] if mixtures and len(mixtures) == 1 else mixtures or None,
+        stream_weights=stream_weight or None,
+        passes=passes,
+        masked=masked,
+        device=choose_device(device),
+        checkpoint_dir=checkpoints,
+        progress=options.shows_progress(),
+    )
+    if options.leads():
+        recognizer.save(out)
+        print(f"{out}: {len(recognizer.words)} words, {recognizer.hmm.n_states} states, {frontend}")
+    options.finish(failures)

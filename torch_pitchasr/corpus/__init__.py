@@ -1,0 +1,1 @@
+"""Whole corpora through a module: reading ahead, batching, sharding and resuming."""

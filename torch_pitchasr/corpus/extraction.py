@@ -1,0 +1,143 @@
+"""Features or pitch tracks of a corpus, written to a folder."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torch_pitchasr.corpus.engine import Engine, Report, Running
+from torch_pitchasr.corpus.formats import Arrays
+from torch_pitchasr.corpus.reading import AudioReader, Block, Reading
+from torch_pitchasr.corpus.store import Store
+from torch_pitchasr.data.shards import gather, own_share
+from torch_pitchasr.dsp.padding import full_lengths
+from torch_pitchasr.frontends import Frontend
+from torch_pitchasr.io.inputs import Inputs
+from torch_pitchasr.io.utterances import Utterance
+from torch_pitchasr.io.weights import checksum
+from torch_pitchasr.pitch import PitchTracker
+
+FORMATS = ("npz", "kaldi", "htk")
+EXTRAS = ("mask", "f0", "voicing", "vad", "noise")
+
+
+def extract(
+    inputs: Inputs,
+    module: Frontend | PitchTracker,
+    out: str | Path,
+    *,
+    format: str = "npz",
+    extras: Sequence[str] = (),
+    reading: Reading | None = None,
+    running: Running | None = None,
+) -> Report:
+    """Write a front end's features, or a tracker's F0 and voicing, for every input.
+
+    Running it again completes what is missing. Unreadable inputs are skipped and reported. Under
+    torchrun, each process takes a share.
+
+    Args:
+        format: ``npz``, ``kaldi`` or ``htk``.
+        extras: What to save beside a front end's features: ``mask``, ``f0``, ``voicing``, ``vad``
+            (0 silent, 1 unvoiced, 2 voiced) or ``noise`` (its log spectrum).
+    """
+    if format not in FORMATS:
+        raise ValueError(f"unknown format {format!r}; choose from {', '.join(FORMATS)}")
+    reading = reading or Reading()
+    engine = framed_engine(module, extras, reading, running or Running())
+    framing = module.framing
+    settings = module.describe() | {"extras": sorted(set(extras))}
+    store = Store(
+        Path(out),
+        format,
+        settings | provenance(module, reading),
+        framing.hop_length / framing.sample_rate,
+    )
+
+    def finish(blocks: list[Arrays]) -> Arrays:
+        arrays = join_blocks(blocks)
+        if format == "npz" and "f0" in arrays:
+            arrays["times"] = framing.times(len(arrays["f0"])).numpy()
+        return arrays
+
+    return fill(store, engine, reading.utterances(inputs), finish)
+
+
+def framed_engine(
+    module: Frontend | PitchTracker, extras: Sequence[str], reading: Reading, running: Running
+) -> Engine[Arrays]:
+    """An engine that gives the module's arrays, one row for each frame."""
+    if unknown := [name for name in extras if name not in EXTRAS]:
+        raise ValueError(f"unknown extra {unknown[0]!r}; choose from {', '.join(EXTRAS)}")
+
+    def compute(waveform: Tensor, lengths: Tensor, _sample_rate: int) -> list[Arrays]:
+        tensors, frames = _tensors(module, extras, waveform, lengths)
+        arrays = {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
+        return [
+            {name: a[i, :n] for name, a in arrays.items()} for i, n in enumerate(frames.tolist())
+        ]
+
+    def trim(arrays: Arrays, block: Block) -> Arrays:
+        return {
+            name: array[block.kept(module.framing.hop_length)] for name, array in arrays.items()
+        }
+
+    engine = Engine(compute, trim, AudioReader(reading, module.framing), running)
+    module.to(engine.device)
+    # A dry run finds an extra that this front end lacks before anything is written.
+    silence = torch.zeros(1, module.framing.frame_length, device=engine.device)
+    with torch.no_grad():
+        compute(silence, full_lengths(silence), module.sample_rate)
+    return engine
+
+
+def _tensors(
+    module: Frontend | PitchTracker, extras: Sequence[str], waveform: Tensor, lengths: Tensor
+) -> tuple[dict[str, Tensor], Tensor]:
+    if isinstance(module, PitchTracker):
+        track = module(waveform, lengths)
+        return {"f0": track.f0, "voicing": track.voicing}, track.lengths
+    analysis = module.analyze(waveform, lengths, masked=bool(extras) or module.mask_shapes_features)
+    found = {"mask": analysis.mask, "noise": analysis.log_noise}
+    if analysis.track is not None:
+        found |= {"f0": analysis.track.f0, "voicing": analysis.track.voicing}
+    if analysis.activity is not None:
+        found["vad"] = analysis.activity.labels.byte()
+    tensors = {"features": analysis.features}
+    for name in extras:
+        if (tensor := found.get(name)) is None:
+            raise ValueError(f"{module.name} computes no {name}; md-tunnel has every extra")
+        tensors[name] = tensor
+    return tensors, analysis.lengths
+
+
+def join_blocks(blocks: list[Arrays]) -> Arrays:
+    if len(blocks) == 1:
+        return blocks[0]
+    return {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
+
+
+def provenance(module: nn.Module, reading: Reading) -> dict[str, Any]:
+    """What shapes an output besides the module's settings."""
+    return {
+        "weights": checksum(module.state_dict(), {}),
+        "channel": reading.channel,
+        "raw": reading.raw,
+    }
+
+
+def fill(
+    store: Store,
+    engine: Engine[Any],
+    utterances: Sequence[Utterance],
+    finish: Callable[[list[Any]], Arrays],
+) -> Report:
+    """Run the engine on this process's share of what the store lacks."""
+    with store.filling(utterances) as missing:
+        for group in engine.run(own_share(missing)):
+            store.write({utterance.id: finish(blocks) for utterance, blocks in group})
+    failures = [failure for share in gather(engine.failures) for failure in share]
+    return Report(len(missing) - len(failures), len(utterances) - len(missing), failures)

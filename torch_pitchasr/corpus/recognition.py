@@ -1,0 +1,70 @@
+"""The words of a corpus."""
+
+from collections.abc import Iterator
+
+from torch import Tensor
+
+from torch_pitchasr.corpus.engine import Engine, Running
+from torch_pitchasr.corpus.reading import AudioReader, Block, Reading
+from torch_pitchasr.data.shards import gather, own_share, world_size
+from torch_pitchasr.io.inputs import Inputs
+from torch_pitchasr.io.transcripts import Word
+from torch_pitchasr.recognizer import Recognizer
+
+# Neighbouring blocks can place a word on different sides of their boundary.
+_BOUNDARY_SLACK = 0.3
+
+
+class Recognition:
+    """Iterate for ``(id, timed words)`` in the order of the inputs.
+
+    Unreadable inputs are skipped, and afterwards ``failures`` names them. Under torchrun each
+    process decodes a share, and all of them then get every result.
+    """
+
+    def __init__(
+        self,
+        inputs: Inputs,
+        recognizer: Recognizer,
+        *,
+        reading: Reading | None = None,
+        running: Running | None = None,
+    ) -> None:
+        reading = reading or Reading()
+        self.utterances = reading.utterances(inputs)
+        self.recognizer = recognizer
+        reader = AudioReader(reading, recognizer.frontend.framing)
+        self.engine = Engine(self._decode, _own_words, reader, running or Running())
+        self.failures = self.engine.failures
+        recognizer.to(self.engine.device)
+
+    def _decode(self, waveform: Tensor, lengths: Tensor, _sample_rate: int) -> list[list[Word]]:
+        return self.recognizer.decode(self.recognizer.frontend(waveform, lengths))
+
+    def __iter__(self) -> Iterator[tuple[str, list[Word]]]:
+        groups = self.engine.run(own_share(self.utterances))
+        results = (
+            (utterance.id, _joined(blocks)) for group in groups for utterance, blocks in group
+        )
+        if world_size() == 1:
+            yield from results
+            return
+        merged = {name: words for share in gather(list(results)) for name, words in share}
+        self.failures = [failure for share in gather(self.engine.failures) for failure in share]
+        yield from ((u.id, merged[u.id]) for u in self.utterances if u.id in merged)
+
+
+def _own_words(words: list[Word], block: Block) -> list[Word]:
+    """The words whose middle is in the block's own part, on the utterance's clock."""
+    first = block.start / block.sample_rate - _BOUNDARY_SLACK
+    last = float("inf") if block.stop is None else block.stop / block.sample_rate
+    shift = block.offset / block.sample_rate
+    return [Word(w, a + shift, b + shift) for w, a, b in words if first <= (a + b) / 2 < last]
+
+
+def _joined(blocks: list[list[Word]]) -> list[Word]:
+    words: list[Word] = []
+    for block in blocks:
+        covered = words[-1].end if words else 0
+        words += [word for word in block if (word.start + word.end) / 2 > covered]
+    return words

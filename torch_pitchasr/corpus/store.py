@@ -1,0 +1,152 @@
+"""An output folder that a run can be killed in and come back to.
+
+Every file appears whole or not at all. A group's record is written before its files, so an
+utterance is finished exactly when it has a record of its present source and those files exist.
+"""
+
+import json
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from torch_pitchasr import __version__
+from torch_pitchasr.corpus.formats import FORMAT_VERSION, Arrays, encode, file_stems, kaldi_table
+from torch_pitchasr.data.shards import gather, rank
+from torch_pitchasr.io.atomic import PARTIAL_SUFFIX, write_bytes, write_text
+from torch_pitchasr.io.kaldi import kaldi_key
+from torch_pitchasr.io.utterances import Utterance
+
+Record = dict[str, Any]
+
+
+def _origin(utterance: Utterance) -> Record:
+    """What an output was made from. If any of it changes, the output is made again."""
+    source, stamp = utterance.source, None
+    if isinstance(source, Path):
+        try:
+            status = source.stat()
+            source, stamp = source.absolute(), [status.st_size, status.st_mtime_ns]
+        except (OSError, ValueError):
+            pass  # Reading it will say why.
+    span = {"start": utterance.start, "end": utterance.end, "channel": utterance.channel}
+    return {"source": str(source), "stamp": stamp, **span}
+
+
+class Store:
+    def __init__(
+        self, folder: Path, format: str, settings: Record, hop_duration: float = 0
+    ) -> None:
+        self.folder = folder
+        self.format = format
+        self.hop_duration = hop_duration
+        self.manifest = json.loads(
+            json.dumps({"format": format, "format_version": FORMAT_VERSION, "settings": settings})
+        )
+        self.journal = folder / ".progress"
+        self.records: dict[str, Record] = {}
+
+    @contextmanager
+    def filling(self, utterances: Sequence[Utterance]) -> Iterator[list[Utterance]]:
+        """Yields the utterances still missing, and writes the index once every process is done."""
+        self._check_settings()
+        self.journal.mkdir(parents=True, exist_ok=True)
+        lock = FileLock(self.journal / "lock", timeout=0)
+        try:
+            if rank() == 0:
+                lock.acquire()
+                self._prepare()
+            gather(None)
+            self._read_journal()
+            self.stems = file_stems(
+                [*self.records, *(u.id for u in utterances if u.id not in self.records)]
+            )
+            self.origins = {utterance.id: _origin(utterance) for utterance in utterances}
+            missing = [utterance for utterance in utterances if not self._is_finished(utterance.id)]
+            gather(None)  # Nobody writes until all agree on what is missing.
+            yield missing
+            gather(None)
+            if rank() == 0:
+                self._write_index()
+        except Timeout as error:
+            raise ValueError(f"{self.folder}: another run is writing there") from error
+        finally:
+            lock.release()
+
+    def write(self, group: dict[str, Arrays]) -> None:
+        if not group:
+            return
+        files, locations = encode(self.format, group, self.stems, self.hop_duration)
+        for path in files:
+            (self.folder / path).unlink(missing_ok=True)  # Or the new record would vouch for it.
+        records = [{"id": name, **self.origins[name], "files": locations[name]} for name in group]
+        write_text(self.journal / f"{time.time_ns()}-{rank()}.json", json.dumps(records))
+        for path, content in files.items():
+            write_bytes(self.folder / path, content)
+
+    def _check_settings(self) -> None:
+        path = self.folder / "manifest.json"
+        if not path.exists():
+            pattern = "feats.scp" if self.format == "kaldi" else f"*.{self.format}"
+            if found := next(self.folder.glob(pattern), None):
+                raise ValueError(f"{found} was not written by this job; choose another folder")
+            return
+        try:
+            earlier = json.loads(path.read_bytes())
+            before = {
+                **earlier["settings"],
+                "format": earlier["format"],
+                "format_version": earlier["format_version"],
+            }
+        except (ValueError, KeyError, TypeError) as error:
+            raise ValueError(f"{path}: damaged, or not written by pitchasr") from error
+        now = {**self.manifest["settings"], "format": self.format, "format_version": FORMAT_VERSION}
+        # A setting that the earlier release did not have keeps that release's behaviour by default.
+        if changed := [name for name in before if before[name] != now.get(name)]:
+            details = ", ".join(
+                f"{name} was {before[name]!r}, is {now.get(name)!r}" for name in changed[:4]
+            )
+            raise ValueError(
+                f"{self.folder} was written with other settings ({details}); choose another folder"
+            )
+
+    def _prepare(self) -> None:
+        for partial in self.folder.rglob(f".*{PARTIAL_SUFFIX}"):
+            partial.unlink()
+        if not (path := self.folder / "manifest.json").exists():
+            write_text(
+                path, json.dumps(self.manifest | {"torch_pitchasr": __version__}, indent=2) + "\n"
+            )
+
+    def _read_journal(self) -> None:
+        for path in sorted(self.journal.glob("*.json")):
+            try:
+                self.records |= {record["id"]: record for record in json.loads(path.read_bytes())}
+            except (ValueError, KeyError, TypeError):
+                continue  # A power cut can empty a file. Its utterances are simply made again.
+
+    def _is_finished(self, name: str) -> bool:
+        record = self.records.get(name)
+        if record is None or not self.origins.get(name, {}).items() <= record.items():
+            return False
+        return all(
+            (self.folder / path).is_file()
+            for path in {path for path, _ in record["files"].values()}
+        )
+
+    def _write_index(self) -> None:
+        self._read_journal()
+        finished = [self.records[name] for name in sorted(self.records) if self._is_finished(name)]
+        write_text(self.folder / "index.jsonl", "".join(json.dumps(r) + "\n" for r in finished))
+        if self.format == "kaldi" and finished:
+            finished.sort(key=lambda record: kaldi_key(record["id"]).encode())
+            for array in finished[0]["files"]:
+                places = ((kaldi_key(r["id"]), *r["files"][array]) for r in finished)
+                lines = (
+                    f"{key} {self.folder.absolute() / path}:{offset}\n"
+                    for key, path, offset in places
+                )
+                write_text(self.folder / f"{kaldi_table(array)}.scp", "".join(lines))

@@ -1,0 +1,45 @@
+"""A small temporal convolution network, shared by the learned stages."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import TypeVar
+
+import torch
+from safetensors.torch import load_file
+from torch import Tensor, nn
+
+from torch_pitchasr.dsp.padding import valid_steps
+
+Network = TypeVar("Network", bound=nn.Module)
+
+
+def load_packaged(build: Callable[[], Network], weights: str | Path | None) -> Network:
+    """A network with these weights, frozen, or with None a fresh one to train."""
+    if weights is None:
+        return build()
+    with torch.random.fork_rng([]):  # Building a front end must not use up the caller's seed.
+        network = build()
+    network.load_state_dict(load_file(weights))
+    return network.requires_grad_(False)
+
+
+class TemporalNetwork(nn.Module):
+    """Residual, dilated convolutions over ``(batch, frames, channels)`` that ignore the padding.
+
+    An output sees ``sum(dilations)`` frames to each side.
+    """
+
+    def __init__(self, inputs: int, hidden: int, outputs: int, dilations: Sequence[int]) -> None:
+        super().__init__()
+        self.embed = nn.Linear(inputs, hidden)
+        self.layers = nn.ModuleList(
+            nn.Conv1d(hidden, hidden, 3, padding=step, dilation=step) for step in dilations
+        )
+        self.project = nn.Linear(hidden, outputs)
+
+    def forward(self, inputs: Tensor, lengths: Tensor | None = None) -> Tensor:
+        valid = valid_steps(inputs, lengths)[:, None].to(inputs.dtype)
+        hidden = nn.functional.gelu(self.embed(inputs)).transpose(1, 2).contiguous()
+        for layer in self.layers:
+            hidden = hidden + nn.functional.gelu(layer(hidden * valid))
+        return self.project(hidden.transpose(1, 2))

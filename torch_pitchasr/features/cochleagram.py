@@ -1,0 +1,109 @@
+"""A gammatone filter bank, its rate map and its correlogram (thesis 3.1.2 and 3.3)."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from torch_pitchasr.dsp.framing import Framing
+from torch_pitchasr.dsp.gradients import safe_sqrt
+from torch_pitchasr.dsp.spectrum import fft_size
+from torch_pitchasr.kernels.recursion import one_pole
+
+LOG_COCHLEAGRAM_FLOOR = -6.2
+_EAR_Q, _MIN_BANDWIDTH = 9.26449, 24.7
+_SMOOTHING_SECONDS, _RESPONSE_SECONDS = 0.008, 0.064
+
+
+def erb(frequency: Tensor) -> Tensor:
+    """The equivalent rectangular bandwidth of the ear's filter, in hertz."""
+    return frequency / _EAR_Q + _MIN_BANDWIDTH
+
+
+def erb_frequencies(f_min: float, f_max: float, count: int) -> Tensor:
+    """Centre frequencies evenly spaced on the ERB scale."""
+    corner = _EAR_Q * _MIN_BANDWIDTH
+    return torch.linspace(math.log(f_min + corner), math.log(f_max + corner), count).exp() - corner
+
+
+def gammatone_responses(frequencies: Tensor, sample_rate: int, taps: int) -> Tensor:
+    """Complex fourth-order impulse responses ``(channels, taps)``.
+
+    The real part is the gammatone with unit gain at its centre, and the modulus of the output is
+    its envelope.
+    """
+    time = torch.arange(taps, dtype=torch.float64) / sample_rate
+    centre, decay = (
+        2 * math.pi * f.double()[:, None] for f in (frequencies, 1.019 * erb(frequencies))
+    )
+    return torch.polar(
+        time**3 * torch.exp(-decay * time) * decay**4 / (3 * sample_rate), centre * time
+    )
+
+
+def correlogram(channels: Tensor, framing: Framing, lags: Tensor, longest: int) -> Tensor:
+    """Each channel's autocorrelation in each frame, at that frame's lag.
+
+    ``channels`` is ``(batch, samples, channels)`` and ``lags`` is ``(batch, frames)``, in samples
+    up to ``longest``. The result is ``(batch, frames, channels)``.
+    """
+    size, hop = framing.frame_length, framing.hop_length
+    # Half of the lag to each side keeps the pairs centred on the frame.
+    padded = pad(channels, (0, 0, longest, longest))
+    windows = padded.unfold(1, size, 1).transpose(-1, -2)
+    early = torch.arange(lags.shape[1], device=lags.device) * hop + longest - lags // 2
+    items = torch.arange(len(lags), device=lags.device)[:, None]
+    return (windows[items, early] * windows[items, early + lags]).sum(-2)
+
+
+class GammatoneBank(nn.Module):
+    """Waveforms to the real and imaginary outputs, each ``(batch, channels, samples)``."""
+
+    frequencies: Tensor
+    transfer: Tensor
+
+    def __init__(self, sample_rate: int, n_channels: int, f_min: float, f_max: float) -> None:
+        super().__init__()
+        frequencies = erb_frequencies(f_min, f_max, n_channels)
+        self.taps = round(_RESPONSE_SECONDS * sample_rate)
+        self.n_fft = fft_size(4 * self.taps)
+        responses = gammatone_responses(frequencies, sample_rate, self.taps)
+        transfer = torch.view_as_real(torch.fft.fft(responses, self.n_fft))
+        self.register_buffer("frequencies", frequencies, persistent=False)
+        self.register_buffer("transfer", transfer.to(frequencies.dtype), persistent=False)
+
+    def forward(self, waveform: Tensor) -> tuple[Tensor, Tensor]:
+        # Overlap-save in blocks of a fixed size, so that rounding does not depend on the batch.
+        step = self.n_fft - self.taps
+        blocks = pad(waveform, (self.taps, step)).unfold(-1, self.n_fft, step)
+        spectra = torch.fft.fft(blocks)[:, None] * torch.view_as_complex(self.transfer)[:, None]
+        outputs = torch.view_as_real(torch.fft.ifft(spectra))[..., self.taps :, :]
+        real, imag = (part.flatten(2)[..., : waveform.shape[-1]] for part in outputs.unbind(-1))
+        return real, imag
+
+
+class Cochleagram(nn.Module):
+    def __init__(
+        self,
+        framing: Framing,
+        n_channels: int = 23,
+        f_min: float = 100.0,
+        f_max: float | None = None,
+    ) -> None:
+        super().__init__()
+        self.framing = framing
+        f_max = f_max or 0.46 * framing.sample_rate
+        self.bank = GammatoneBank(framing.sample_rate, n_channels, f_min, f_max)
+        self.pole = math.exp(-1 / (_SMOOTHING_SECONDS * framing.sample_rate))
+        # Read late in the frame, since filtering and smoothing delay the envelope.
+        self.moment = min(
+            framing.frame_length // 2 + framing.samples(0.011), framing.frame_length - 1
+        )
+
+    def forward(self, waveform: Tensor) -> tuple[Tensor, Tensor]:
+        """The rate map ``(batch, frames, channels)``, and the filters' real outputs."""
+        real, imag = self.bank(waveform)
+        smoothed = one_pole(safe_sqrt((real * real).addcmul_(imag, imag)), self.pole)
+        rates = self.framing.split(smoothed)[..., self.moment] * (1 - self.pole)
+        return rates.transpose(1, 2), real

@@ -1,0 +1,63 @@
+"""Carey's non-linear spectral smoothing: peaks decay across the valleys, where the noise is."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from torch_pitchasr.dsp.gradients import register_tunable
+
+CAREY_BIN_HZ = 8000 / 256
+
+
+def nonlinear_smoothing(
+    spectrum: Tensor, upward: Tensor | float, downward: Tensor | float
+) -> Tensor:
+    """``out[i] = max over j of spectrum[j] * s ** abs(i - j)``, for a positive spectrum.
+
+    ``s`` is ``upward`` where a peak spreads to higher bins, and ``downward`` to lower ones.
+
+    >>> nonlinear_smoothing(torch.tensor([0.1, 8.0, 0.1, 0.1]), upward=0.5, downward=0.25)
+    tensor([2.0000, 8.0000, 4.0000, 2.0000])
+    """
+    bins = torch.arange(spectrum.shape[-1], dtype=spectrum.dtype, device=spectrum.device)
+    logs = spectrum.clamp_min(1e-30).log()
+
+    def spread(values: Tensor, decay: Tensor | float) -> Tensor:
+        ramp = bins * (decay.log() if isinstance(decay, Tensor) else math.log(decay))
+        return (values - ramp).cummax(-1).values + ramp
+
+    return torch.maximum(spread(logs, upward), spread(logs.flip(-1), downward).flip(-1)).exp()
+
+
+class NonlinearSmoothing(nn.Module):
+    """Decays are given for Carey's bins of 31.25 Hz, whatever the ``bin_width`` in hertz."""
+
+    upward: Tensor
+    downward: Tensor
+
+    def __init__(
+        self, bin_width: float, upward: float, downward: float, learnable: bool = False
+    ) -> None:
+        super().__init__()
+        if not (0 < upward <= 1 and 0 < downward <= 1):
+            raise ValueError(f"decays lie in (0, 1], which {upward} and {downward} do not")
+        self.exponent = bin_width / CAREY_BIN_HZ
+        register_tunable(self, "upward", upward, learnable)
+        register_tunable(self, "downward", downward, learnable)
+
+    def forward(self, spectrum: Tensor) -> Tensor:
+        return nonlinear_smoothing(
+            spectrum, self.upward**self.exponent, self.downward**self.exponent
+        )
+
+
+def decimation_weights(frequencies: Tensor) -> Tensor:
+    """``(bins, channels)``: picks Carey's bins to 1 kHz, every second to 2 kHz, and so on."""
+    wanted = [CAREY_BIN_HZ]
+    while (step := CAREY_BIN_HZ * 2 ** max(0, math.floor(math.log2(wanted[-1] / 500)))) + wanted[
+        -1
+    ] <= frequencies[-1]:
+        wanted.append(wanted[-1] + step)
+    nearest = (frequencies[:, None] - torch.tensor(wanted)).abs().argmin(0)
+    return nn.functional.one_hot(nearest, len(frequencies)).T.to(frequencies.dtype)

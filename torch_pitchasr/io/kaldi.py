@@ -1,0 +1,71 @@
+"""Kaldi data directories and archives."""
+
+import io
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+import numpy as np
+
+from torch_pitchasr.io.text import numbered_lines
+from torch_pitchasr.io.utterances import Utterance, escape, locate, seconds, transcript_words
+
+
+def read_data_directory(scp: Path, encoding: str | None = None) -> Iterator[Utterance]:
+    """``wav.scp``, with the ``segments``, ``text``, ``utt2spk`` and ``spk2gender`` beside it."""
+
+    def table(name: str) -> dict[str, tuple[str, str]]:
+        path = scp.with_name(name)
+        return _keyed(path, encoding) if scp.name == "wav.scp" and path.exists() else {}
+
+    sources: dict[str, Path | str] = {}
+    for key, (place, value) in _keyed(scp, encoding).items():
+        if not value:
+            raise ValueError(f"{place}: expected an id, then a path or a command")
+        sources[key] = value[:-1].strip() if value.endswith("|") else locate(value.strip('"'), scp)
+    texts, speakers, genders = table("text"), table("utt2spk"), table("spk2gender")
+    segments = table("segments") or {key: ("", f"{key} 0 -1") for key in sources}
+    for key, (place, value) in segments.items():
+        fields = value.split()
+        if len(fields) not in (3, 4) or not all(map(str.isdecimal, fields[3:])):
+            raise ValueError(f"{place}: expected an id, a recording, a start and an end")
+        if fields[0] not in sources:
+            raise ValueError(f"{place}: the recording {fields[0]!r} is not in {scp}")
+        speaker = speakers.get(key, ("", ""))[1]
+        yield Utterance(
+            sources[fields[0]],
+            key,
+            transcript_words(texts[key][1]) if key in texts else None,
+            speaker,
+            seconds(fields[1], place),
+            None if fields[2] in ("-1", "-1.0") else seconds(fields[2], place),
+            int(fields[3]) if fields[3:] else None,
+            {"speaker": speaker} | ({"gender": genders[speaker][1]} if speaker in genders else {}),
+        )
+
+
+def _keyed(path: Path, encoding: str | None) -> dict[str, tuple[str, str]]:
+    """The place and the rest of each line, by its first word."""
+    table = {}
+    for place, line in numbered_lines(path, encoding):
+        key, *rest = line.split(maxsplit=1)
+        if key in table:
+            raise ValueError(f"{place}: the id {key!r} is given twice")
+        table[key] = place, "".join(rest)
+    return table
+
+
+def kaldi_key(name: str) -> str:
+    """Keys end at white space, so it is percent-encoded."""
+    return escape(name, r"[\s%]")
+
+
+def archive(arrays: Mapping[str, np.ndarray]) -> tuple[bytes, dict[str, int]]:
+    """A binary ark of the arrays, and where each one starts in it."""
+    import kaldiio
+
+    buffer, offsets = io.BytesIO(), {}
+    for name, array in arrays.items():
+        key = kaldi_key(name)
+        offsets[name] = buffer.tell() + len(key.encode()) + 1
+        kaldiio.save_ark(buffer, {key: np.ascontiguousarray(array, np.float32)})
+    return buffer.getvalue(), offsets

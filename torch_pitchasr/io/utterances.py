@@ -1,0 +1,119 @@
+"""What every kind of input is read into: a named stretch of a recording."""
+
+import dataclasses
+import hashlib
+import math
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from urllib.parse import quote
+
+
+@dataclasses.dataclass(frozen=True, slots=True)
+class Utterance:
+    source: Path | str
+    """An audio file, or a shell command that prints one."""
+    id: str = ""
+    words: tuple[str, ...] | None = None
+    """In lower case. None if there is no transcript."""
+    speaker: str = ""
+    start: float = 0.0
+    end: float | None = None
+    channel: int | None = None
+    columns: Mapping[str, str] = dataclasses.field(default_factory=dict, compare=False)
+    """Everything that the manifest says of it, by lower-case name."""
+
+    @property
+    def label(self) -> str:
+        """How messages name it."""
+        plain = isinstance(self.source, Path) and self.id in ("", self.source.stem)
+        return str(self.source) if plain else f"{self.id} ({self.source})"
+
+
+def transcript_words(text: str) -> tuple[str, ...]:
+    """Lower-case words, without sentence marks and the punctuation around them."""
+    tokens = unicodedata.normalize("NFC", text).lower().split()
+    words = (token.strip('.,;:!?"“”') for token in tokens if token not in ("<s>", "</s>"))
+    return tuple(word.replace("\u2019", "'") for word in words if word)
+
+
+def seconds(value: object, place: str, decimal_comma: bool = False) -> float:
+    text = str(value).replace(",", ".") if decimal_comma else str(value)
+    try:
+        number = float(text)
+    except ValueError:
+        number = math.nan
+    if not 0 <= number < 1e9:
+        raise ValueError(f"{place}: {value!r} is not a time in seconds, such as 1.25")
+    return number
+
+
+def locate(name: str, manifest: Path) -> Path:
+    """A path from a manifest: relative to the manifest, or failing that to the working folder."""
+    forms = [unicodedata.normalize(form, name) for form in ("NFC", "NFD")]
+    for spelling in dict.fromkeys([name, name.replace("\\", "/"), *forms]):
+        for folder in (manifest.parent, Path()):
+            try:
+                if (path := folder / Path(spelling).expanduser()).exists():
+                    return path
+            except (OSError, RuntimeError, ValueError):
+                continue  # It is not a possible path, which reading it will report.
+    return manifest.parent / name
+
+
+def escape(text: str, unsafe: str) -> str:
+    """``text`` with what matches the pattern ``unsafe`` percent-encoded."""
+
+    def encode(match: re.Match[str]) -> str:
+        return quote(match[0], safe="", errors="surrogatepass").replace(".", "%2E")
+
+    return re.sub(unsafe, encode, text)
+
+
+def with_unique_ids(utterances: Sequence[Utterance]) -> list[Utterance]:
+    """Repeats dropped and ids filled in: the file's stem, with as much more as tells it apart."""
+    distinct = list({(u.id, _place(u)): u for u in utterances}.values())
+    names = [[u.id] if u.id else _names(u) for u in distinct]
+    ids = [""] * len(distinct)
+    pending = range(len(distinct))
+    holders: dict[str, set[int]] = defaultdict(set)
+    while pending:
+        for i in pending:
+            holders[ids[i].casefold()].discard(i)
+            ids[i] = escape(names[i].pop(0), r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
+            holders[ids[i].casefold()].add(i)
+        clashing = (i for group in holders.values() if len(group) > 1 for i in group)
+        pending = [i for i in clashing if names[i]]  # type: ignore[assignment]
+    seen: dict[str, Utterance] = {}
+    for name, utterance in zip(ids, distinct, strict=True):
+        if (other := seen.setdefault(name, utterance)) is not utterance:
+            raise ValueError(f"the id {name!r} is given twice: {other.source}, {utterance.source}")
+    return [dataclasses.replace(u, id=name) for name, u in seen.items()]
+
+
+def _place(utterance: Utterance) -> tuple[object, ...]:
+    source = utterance.source
+    where = source.absolute() if isinstance(source, Path) else source
+    return where, utterance.start, utterance.end, utterance.channel
+
+
+def _names(utterance: Utterance) -> list[str]:
+    """Ever longer names for an utterance that has no id."""
+    path = Path(utterance.source).absolute()
+    part = "" if utterance.channel is None else f"-{utterance.channel}"
+    if utterance.start or utterance.end is not None:
+        part += (
+            f"-{utterance.start:.3f}-{'end' if utterance.end is None else f'{utterance.end:.3f}'}"
+        )
+    folders = path.parent.parts[1:]
+    tails = [
+        "_".join([*folders[len(folders) - n :], path.stem]) for n in range(min(len(folders), 3) + 1)
+    ]
+    digest = hashlib.sha256(repr(_place(utterance)).encode()).hexdigest()[:8]
+    return [
+        *(tail + part for tail in tails),
+        f"{path.stem}_{path.suffix[1:]}{part}",
+        f"{path.stem}{part}_{digest}",
+    ]
