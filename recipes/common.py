@@ -6,12 +6,15 @@ import random
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from time import perf_counter
 from typing import TypeVar
 
-from torch import Tensor
+from safetensors.torch import save
+from torch import Tensor, nn
 
+from torch_pitchasr import __version__
 from torch_pitchasr.data.augment import change_speed, reverberate
 from torch_pitchasr.data.clips import Clip
 from torch_pitchasr.data.corpora import load_noises
@@ -27,10 +30,11 @@ SOURCES = {
     "noise/test": "other recordings of noise, which are only scored",
     "fda": "Bagshaw's FDA database, from https://www.cstr.ed.ac.uk/research/projects/fda/",
 }
+_OPTIONS = [folder.replace("/", "_") for folder in SOURCES]
 
 
 def arguments(description: str | None, out: str, *folders: str) -> argparse.ArgumentParser:
-    """A parser with ``--data``, ``--out``, and an option that moves each of the data ``folders``."""
+    """A parser with ``--data``, ``--out``, and an option for each of the data ``folders``."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument(
         "--data", type=Path, default=Path("data"), help=f"holds {', '.join(folders)}"
@@ -52,6 +56,10 @@ def parse(parser: argparse.ArgumentParser) -> argparse.Namespace:
                 missing.append(f"  {path} (--{folder.replace('/', '-')}): {source}")
     if missing:
         sys.exit("\n".join(["These folders are missing:", *missing]))
+    used = {name: path.resolve() for name, path in vars(options).items() if name in _OPTIONS}
+    for name, value in (used | {"release": __version__}).items():
+        if cached(options.out / "inputs" / name, partial(str, value)) != str(value):
+            sys.exit(f"{options.out} holds a run with another {name}; choose another --out")
     return options
 
 
@@ -69,6 +77,14 @@ def stage(name: str) -> Iterator[None]:
     start = perf_counter()
     yield
     print(f"{name}: {perf_counter() - start:.0f} s", file=sys.stderr, flush=True)
+
+
+def save_network(network: nn.Module, path: Path) -> None:
+    """Round the network to half precision, which halves the package's size, and write it."""
+    weights = {name: tensor.half() for name, tensor in network.state_dict().items()}
+    network.load_state_dict(weights)
+    write_bytes(path, save(weights))
+    print(f"Wrote {path}")
 
 
 def training_noises(folder: Path, voices: list[Clip], sample_rate: int = 8000) -> list[Tensor]:

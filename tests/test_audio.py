@@ -121,7 +121,7 @@ def test_unusable_files_are_named_with_the_cause(tmp_path):
         "damaged, or not audio": b"<html>",
         "sample rate of 2000000000": absurd,
         "NaN": (tmp_path / "nan.wav").read_bytes(),
-        "too many": b"NIST_1A\n1024\nsample_count -i 99999999999\nsample_coding -s9 pcm,embedded-shorten",
+        "too many": b"NIST_1A\n1024\nsample_count -i 99999999999\npcm,embedded-shorten",
     }
     for message, content in cases.items():
         (tmp_path / "a.wav").write_bytes(content)

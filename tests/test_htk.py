@@ -15,7 +15,8 @@ from torch_pitchasr.io.htk_models import read_htk_models, write_htk_models
 from torch_pitchasr.io.transcripts import MLF_HEADER, Word, mlf_entry, read_htk_labels
 
 MODEL = b"""~o <STREAMINFO> 1 2 <VECSIZE> 2<NULLD><FBANK_D><DIAGC>
-~s "shared" <NumMixes> 2 <Mixture> 1 0.25 <Mean> 2 0 1 <Variance> 2 1 2 <Mixture> 2 0.75 <Mean> 2 2 3 <Variance> 2 3 4
+~s "shared" <NumMixes> 2 <Mixture> 1 0.25 <Mean> 2 0 1 <Variance> 2 1 2
+<Mixture> 2 0.75 <Mean> 2 2 3 <Variance> 2 3 4
 ~h "sil" <BeginHMM> <NumStates> 3 <State> 2 ~s "shared" <TransP> 3 0 1 0 0 0.5 0.5 0 0 0 <EndHMM>
 """
 
@@ -39,14 +40,21 @@ def test_compressed_features_are_expanded(tmp_path):
     assert read_htk_features(tmp_path / "a").features.tolist() == [[6, 2], [0, -1]]
 
 
-def test_htks_models_recognise_htks_features(data):
+def test_htks_models_give_htks_score_on_htks_features(data):
     folder = data / "formats/htk_model"
     hmm, kind = read_htk_models([folder / "hmmsdef.hmm"])
-    features = torch.tensor(read_htk_features(folder / "hai1.mfc").features)[None]
     assert (kind, hmm.words) == ("MFCC_D_A_0", ["hai", "iie"])
-    assert [s.word for s in hmm.decode(hmm(features), torch.tensor([features.shape[1]]))[0]] == [
-        "hai"
+    _, start, end = read_htk_labels(folder / "reco.mlf")["hai1"][4]
+    features = read_htk_features(folder / "hai1.mfc").features[
+        round(100 * start) : round(100 * end)
     ]
+    scores = hmm(torch.tensor(features)[None])
+    scores[..., list(dict(hmm.units)["<sil>"])] = -1e9
+    best, _ = hmm.best_path(scores, torch.tensor([len(features)]), hmm.transcript_graphs([["hai"]]))
+    stated = next(
+        line for line in (folder / "reco.mlf").read_text().splitlines() if " hai " in line
+    )
+    assert best.item() == pytest.approx(float(stated.split()[-1]), rel=1e-4)
 
 
 def test_macros_and_tied_states(data):

@@ -7,7 +7,11 @@ import pytest
 import torch_pitchasr as pa
 
 ROOT = Path(__file__).parents[1]
-ORDER = "kernels dsp pitch features noise masks frontends enhancer streaming lhotse hmm vocoders io recognizer data corpus evaluation training functional cli __main__".split()  # noqa: SIM905
+ORDER = [
+    *("kernels", "dsp", "pitch", "features", "noise", "masks", "frontends"),
+    *("enhancer", "streaming", "lhotse", "hmm", "vocoders", "io", "recognizer"),
+    *("data", "corpus", "evaluation", "training", "functional", "cli", "__main__"),
+]
 
 
 def test_imports_run_one_way():

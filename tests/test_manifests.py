@@ -9,7 +9,10 @@ from tests.mutations import SEEDED, mutated
 from torch_pitchasr.io.inputs import read_inputs
 
 CSV = "path,text,speaker\nsub dir/café.wav,one two,ann\nb.wav,oh,bo\n"
-JSONL = '{"audio_filepath": "sub dir/caf\\u00e9.wav", "duration": 1.5, "text": "one two", "speaker": "ann"}\n{"audio_filepath": "b.wav", "text": "oh", "speaker": "bo"}\n'
+JSONL = """\
+{"audio_filepath": "sub dir/café.wav", "duration": 1.5, "text": "one two", "speaker": "ann"}
+{"audio_filepath": "b.wav", "text": "oh", "speaker": "bo"}
+"""
 RECORDING = {
     "id": "r",
     "sources": [{"type": "file", "channels": [0, 1], "source": "b.wav"}],

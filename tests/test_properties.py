@@ -11,7 +11,7 @@ from torch._subclasses import FakeTensorMode
 from torch.testing import assert_close
 
 import torch_pitchasr as pa
-from tests.signals import vowel
+from tests.signals import spoken, vowel
 from torch_pitchasr import functional
 from torch_pitchasr.data.clips import pad_batch
 from torch_pitchasr.dsp.deltas import Deltas
@@ -143,9 +143,8 @@ def test_learnable_settings_get_gradients_and_are_otherwise_constants(name):
     assert not pa.frontend(name).tunables()
     assert not any(p.requires_grad for p in pa.frontend(name).parameters())
     front = pa.frontend(name, 8000, learnable=True)
-    sum(
-        (part * torch.rand_like(part)).sum() for part in outputs(front(vowel(noise=0.02)[None]))
-    ).backward()
+    noisy = pa.mix(spoken()[0].waveform, torch.randn(20000), 25, 8000)[None]
+    sum((part * torch.rand_like(part)).sum() for part in outputs(front(noisy))).backward()
     unread = {"tunnel_bias"} if name == "md-harmonic" else set()
     assert front.tunables()
     for setting in front.tunables().keys() - unread:

@@ -66,7 +66,7 @@ def test_silence_stays_silent_and_a_whisper_stays_unvoiced(name):
     whisper = torch.randn(8000) * torch.hann_window(8000) / 20
     silence, spoken_again = pa.vocoder(name)(torch.stack([0 * whisper, whisper]))
     assert silence.abs().max() < 1e-8
-    assert not pa.pitch_tracker(sample_rate=16000)(spoken_again[None]).f0.any()
+    assert not pa.vocoder(name).analyze(whisper[None]).f0.any()
     assert spoken_again[3000:5000].std() > 5 * spoken_again[:800].std()
 
 

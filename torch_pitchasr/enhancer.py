@@ -49,7 +49,7 @@ class Enhancer(FullPrecision):
     def forward(
         self, waveform: Tensor, lengths: Tensor | None = None, *, sample_rate: int | None = None
     ) -> Tensor:
-        """``(batch, samples)``. ``sample_rate``, if it is given, is checked against the module's."""
+        """``(batch, samples)``. ``sample_rate``, if given, is checked against the module's."""
         samples = zero_padding(check_batch(waveform, lengths, self.framing, sample_rate), lengths)
         with full_precision(samples):
             track = self.tracker(samples, lengths)

@@ -139,7 +139,7 @@ class Recognizer(nn.Module):
         if other.streams != self.frontend.streams:
             if len(other.streams) > 1 or other.streams[0] not in self.frontend.streams:
                 raise ValueError(
-                    f"a model trained on {self.frontend.name} cannot take these {other.name} features"
+                    f"a {self.frontend.name} model cannot take these {other.name} features"
                 )
             hmm = hmm.single_stream(self.frontend.streams.index(other.streams[0]))
         return Recognizer(other.to(hmm.log_transitions), hmm, self.pmc, self.beam).train(
@@ -188,7 +188,7 @@ class Recognizer(nn.Module):
     def decode(
         self, out: FrontendOutput, transcripts: Sequence[Sequence[str]] | None = None
     ) -> list[list[Word]]:
-        """The timed words in a front end's output. With ``transcripts`` it is a forced alignment."""
+        """The timed words in a front end's output. ``transcripts`` force an alignment."""
         graph = None if transcripts is None else self.hmm.transcript_graphs(transcripts)
         needed = None if graph is None else graph.uses(self.hmm.n_states)
         scores = self.scores(out, needed)
@@ -240,7 +240,7 @@ _SHARED_SETTINGS = (
 
 
 def _warn_if_stereo(waveform: Tensor) -> None:
-    if len(waveform) == 2 and torch.cosine_similarity(*waveform, dim=0).abs() > 0.3:
+    if len(waveform) == 2 and torch.cosine_similarity(waveform[0], waveform[1], dim=0).abs() > 0.3:
         warnings.warn(
             "the two rows look like the channels of one recording, and are read as two recordings; "
             "pass waveform.mean(0, keepdim=True) for one, or lengths to confirm two",

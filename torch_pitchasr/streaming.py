@@ -26,7 +26,7 @@ class StreamState(NamedTuple):
 
 
 class _Recall(Memory):
-    """Replaces each sequence's first ``known`` frames by the remembered ones, which reach further."""
+    """Replaces each sequence's first ``known`` frames by its longer remembered past."""
 
     def __init__(
         self, frames: int, remembered: tuple[Tensor, ...], known: int, settled: int

@@ -25,12 +25,12 @@ from torch_pitchasr.training.masks import MaskBatch, MaskTraining, mask_batch
 from torch_pitchasr.training.trainer import SeededBatches, fit
 
 SPEEDS = (0.85, 0.9, 0.95, 1.0, 1.0, 1.05, 1.1, 1.15, 1.25)
-STEPS_PER_EPOCH = 500
+STEPS_PER_EPOCH = 250
 
 
-def digit_string(speech: Material, draw: random.Random) -> pa.Clip:
+def digit_string(speech: Material, draw: random.Random, fsdd_share: float = 0.25) -> pa.Clip:
     """A few runs of one AN4 speaker or digits of one FSDD speaker, joined with pauses."""
-    from_fsdd = bool(speech.fsdd) and draw.random() < 0.25
+    from_fsdd = bool(speech.fsdd) and draw.random() < fsdd_share
     pool = speech.fsdd if from_fsdd else speech.train
     speaker = draw.choice(pool).speaker
     own = [clip for clip in pool if clip.speaker == speaker]

@@ -1,6 +1,6 @@
 """Scoring many systems on the same mixtures, whose pitch is tracked only once."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import torch
@@ -11,6 +11,7 @@ from recipes.common import cached, stage
 from recipes.noisy_digits.data import RATE, Material
 from torch_pitchasr.evaluation.protocol import Mixture, mixtures, score
 from torch_pitchasr.evaluation.results import Results
+from torch_pitchasr.evaluation.tables import markdown_table
 from torch_pitchasr.frontends import FrontendOutput
 
 PENALTIES = (-40.0, -20.0, -10.0, 0.0, 10.0, 20.0, 40.0, 70.0)
@@ -28,6 +29,9 @@ class Bench:
         self.batches = list(batches)
         self.cache = cache
         self._tracks: dict[str, list[pa.PitchTrack]] = {}
+
+    def at(self, snr: float | None) -> "Bench":
+        return Bench((b for b in self.batches if b.condition.snr == snr), self.cache / f"at {snr}")
 
     def tracks(self, tracker: str, clean: bool) -> list[pa.PitchTrack]:
         key = f"{tracker}-{'clean' if clean else 'noisy'}"
@@ -55,17 +59,19 @@ class Bench:
         """The results under each word penalty. The likelihoods are computed once."""
         front, hmm, loop = recognizer.frontend, recognizer.hmm, recognizer.hmm.word_loop()
         own_penalty = hmm.word_penalty
-        tracks = self.tracks(getattr(front.settings, "tracker", "neural"), clean_f0)
+        tracks: Sequence[pa.PitchTrack | None] = [None] * len(self.batches)
+        if clean_f0 or (front.tracker is not None and front.memory is None):
+            tracks = self.tracks(getattr(front.settings, "tracker", "neural"), clean_f0)
         decoded: dict[float, list] = {penalty: [] for penalty in penalties}
         for batch, track in zip(self.batches, tracks, strict=True):
-            out = front(batch.waveform, batch.lengths, track if front.memory is None else None)
+            out = front(batch.waveform, batch.lengths, track)
             if remask is not None:
                 out = out._replace(mask=remask(recognizer, batch, out, track))
             scores = recognizer.scores(out)
             for hmm.word_penalty in penalties:
                 found = hmm.decode(scores, out.lengths, loop)
                 decoded[hmm.word_penalty].append(
-                    (batch, [[s.word for s in item] for item in found])
+                    (batch.condition, batch.clips, [[s.word for s in item] for item in found])
                 )
         hmm.word_penalty = own_penalty
         return {penalty: score(pairs) for penalty, pairs in decoded.items()}
@@ -106,3 +112,19 @@ def remembered(path: Path, compute: Callable[[], Results]) -> Results:
         with stage(path.stem):
             compute().save(path)
     return Results.load(path)
+
+
+def accuracy_rows(systems: Mapping[str, Results], baseline: str) -> str:
+    """A Markdown table by SNR, with the mean's interval and the paired gain over ``baseline``."""
+    reference = systems[baseline]
+    rows = [
+        [
+            name,
+            *(f"{found.accuracy([snr]).value:.1f}" for snr in (None, *found.snrs)),
+            str(found.accuracy()),
+            "" if name == baseline else str(found.gain_over(reference)),
+        ]
+        for name, found in systems.items()
+    ]
+    snrs = [f"{snr:g}" for snr in reference.snrs]
+    return markdown_table(["system", "clean", *snrs, "mean 20..0", f"over {baseline}"], rows)

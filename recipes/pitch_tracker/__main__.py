@@ -5,12 +5,11 @@ import random
 from functools import partial
 
 import torch
-from safetensors.torch import save
 from swift_f0 import SwiftF0
 from torch import Tensor
 from torch.nn.functional import pad
 
-from recipes.common import arguments, cached, parse, stage, training_noises
+from recipes.common import arguments, cached, parse, save_network, stage, training_noises
 from recipes.pitch_tracker.voices import (
     RATE,
     STEP,
@@ -25,7 +24,6 @@ from torch_pitchasr.data.clips import Clip
 from torch_pitchasr.data.corpora import an4, fsdd
 from torch_pitchasr.data.mixing import noise_gain
 from torch_pitchasr.dsp.framing import Framing
-from torch_pitchasr.io.atomic import write_bytes
 from torch_pitchasr.pitch.neural import NeuralTracker
 from torch_pitchasr.training.pitch import PitchBatch, PitchTraining
 from torch_pitchasr.training.trainer import SeededBatches, fit
@@ -96,8 +94,7 @@ def main() -> None:
         module = PitchTraining(tracker, options.epochs * STEPS_PER_EPOCH, str(options.epochs))
         batches = SeededBatches(partial(make_batch, voices, noises), STEPS_PER_EPOCH, module)
         fit(module, batches, options.epochs, "cpu", options.out, True, gradient_clip_val=1.0)
-    write_bytes(options.out / "pitch.safetensors", save(tracker.network.state_dict()))
-    print(f"Wrote {options.out / 'pitch.safetensors'}")
+    save_network(tracker.network, options.out / "pitch.safetensors")
 
 
 if __name__ == "__main__":

@@ -69,7 +69,7 @@ class _Stderr(logging.Handler):
 
 
 def main(arguments: list[str] | None = None) -> None:
-    """Exits with 0 on success, 1 if some inputs were skipped, and 2 if the job could not be done."""
+    """Exits with 0 on success, 1 if inputs were skipped, and 2 if the job could not be done."""
     logger, handler = logging.getLogger("torch_pitchasr"), _Stderr()
     logger.addHandler(handler)
     try:

@@ -23,7 +23,7 @@ Inputs = Annotated[
     list[Path],
     Argument(
         metavar="INPUT...",
-        help="Audio files, folders, file lists, CSV, TSV or JSON Lines manifests, Kaldi directories.",
+        help="Audio files, folders, lists, CSV, TSV or JSON Lines manifests, Kaldi directories.",
     ),
 ]
 Model = Annotated[Path | None, Option(help="A saved recogniser. [default: English digits]")]
@@ -75,7 +75,7 @@ def _running(
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
-    """Spell a command's ``reading`` and ``running`` parameters out as the options that build them."""
+    """Spell the ``reading`` and ``running`` parameters out as the options that build them."""
     own = inspect.signature(command).parameters
     builders: dict[str, Callable[..., Any]] = {"reading": _reading, "running": _running}
     groups = {

@@ -52,7 +52,7 @@ class Block(NamedTuple):
     """Where the waveform starts in the utterance."""
     start: int
     stop: int | None
-    """The part of the waveform that this block answers for; the rest is context. None is the end."""
+    """The part that this block answers for; the rest is context. None is the end."""
 
     def kept(self, step: float = 1) -> slice:
         """That part, in units of ``step`` samples."""
@@ -122,7 +122,7 @@ class AudioReader:
             end = duration if utterance.end is None else utterance.end
             if not utterance.start < min(end, duration) or end > duration + _OVERSHOOT_SECONDS:
                 raise ValueError(
-                    f"the segment {utterance.start:g}-{end:g} s does not fit its {duration:g} s recording"
+                    f"the segment {utterance.start:g}-{end:g} s does not fit in {duration:g} s"
                 )
             rate = audio.sample_rate
             yield audio, round(utterance.start * rate), min(audio.length, round(end * rate))

@@ -64,7 +64,7 @@ def random_channel(sample_rate: int, draw: random.Random, strength: float = 1.0)
 def reverberate(
     waveform: Tensor, sample_rate: int, rt60: float, direct_db: float, seed: int = 0
 ) -> Tensor:
-    """Add a noise tail that decays 60 dB in ``rt60`` seconds, ``direct_db`` under the direct sound."""
+    """Add a tail that decays 60 dB in ``rt60`` seconds, ``direct_db`` under the sound."""
     taps = round(rt60 * sample_rate)
     tail = torch.randn(taps, generator=torch.Generator().manual_seed(seed))
     tail = pad(tail * 10 ** (-3 * torch.arange(taps) / taps), (sample_rate // 200, 0))

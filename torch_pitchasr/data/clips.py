@@ -46,7 +46,7 @@ def clip_batches(clips: Sequence[Clip], sample_rate: int, seconds: float) -> lis
 
 
 def hold_out(clips: Sequence[Clip], share: float = 0.2) -> tuple[list[Clip], list[Clip]]:
-    """Split off a seeded ``share`` of the speakers, or of the clips if there is only one speaker."""
+    """Split off a seeded ``share`` of the speakers, or of the clips if there is one speaker."""
     by_speaker = len({clip.speaker for clip in clips}) > 1
     keys = [(clip.speaker if by_speaker else "") or clip.id for clip in clips]
     if len(names := sorted(set(keys))) < 2:

@@ -96,7 +96,7 @@ def in_conditions(
 
 
 def level_ramp(length: int, decibels: float, seed: str | int) -> Tensor:
-    """A gain that rises or falls by ``decibels`` around a seeded moment, over a tenth of the time."""
+    """A gain that rises or falls by ``decibels`` at a seeded moment, in a tenth of the time."""
     draw = random.Random(seed)
     moment, direction = draw.uniform(0.3, 0.7), draw.choice((-1, 1))
     progress = ((torch.linspace(0, 1, length) - moment) * 10).clamp(-0.5, 0.5)

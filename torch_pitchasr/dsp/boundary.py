@@ -35,8 +35,8 @@ def check_batch(
     shape = tuple(waveform.shape)
     if sample_rate not in (None, framing.sample_rate):
         raise ValueError(
-            f"the audio is at {sample_rate} Hz and the module at {framing.sample_rate} Hz: build it "
-            f"with sample_rate={sample_rate}, or resample"
+            f"the audio is at {sample_rate} Hz and the module at {framing.sample_rate} Hz: "
+            f"build it with sample_rate={sample_rate}, or resample"
         )
     if len(shape) != 2:
         fix = "use waveform[None]" if len(shape) < 2 else "average the channels or choose one"

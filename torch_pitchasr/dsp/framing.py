@@ -65,7 +65,7 @@ class Framing:
 
 
 def overlap_add(frames: Tensor, hop_length: int) -> Tensor:
-    """``(batch, frames, N)`` summed at their places: at least ``(frames - 1) * hop + N`` samples."""
+    """``(batch, frames, N)`` summed in place: at least ``(frames - 1) * hop + N`` samples."""
     pieces = -(-frames.shape[-1] // hop_length)
     hops = pad(frames, (0, pieces * hop_length - frames.shape[-1])).unflatten(
         -1, (pieces, hop_length)

@@ -37,7 +37,7 @@ def speech_level(
 
     With ``s`` the power above the noise, the speech level is about ``sum(s**1.5) / sum(s**0.5)``
     over the frames within 15 dB of ``sum(s**2) / sum(s)``. Pauses of any length leave it alone.
-    With ``memory`` each frame has levels of its own, from a window that ends ``ahead`` frames later.
+    With ``memory`` each frame has its own, from a window that ends ``ahead`` frames later.
     """
     power = zero_padding(power, lengths)
     if memory is not None:
@@ -78,7 +78,7 @@ class LevelNormalization(nn.Module):
     def forward(
         self, waveform: Tensor, lengths: Tensor | None = None, memory: Memory | None = None
     ) -> tuple[Tensor, Tensor]:
-        """The gain, ``(batch, 1)`` or with ``memory`` one for each frame, and the audible frames."""
+        """The gain, ``(batch, 1)`` or with ``memory`` one a frame, and the audible frames."""
         power = frame_power(self.framing.split(waveform))
         frames = self.framing.frame_lengths(waveform, lengths)
         speech, _, audible = speech_level(power, frames, memory, self.LOOK_AHEAD)

@@ -9,7 +9,7 @@ from torch_pitchasr.dsp.spectrum import autocorrelation
 
 
 def lpc(frames: Tensor, order: int, white_noise: float = 1e-5) -> Tensor:
-    """``a[1:]`` of ``A(z) = 1 + a[1] / z + ...`` for windowed ``(..., N)``, by Levinson's recursion.
+    """``a[1:]`` of ``A(z) = 1 + a[1] / z + ...`` for windowed ``(..., N)``, by Levinson's method.
 
     ``white_noise`` is the share of power added at lag 0, which keeps the recursion stable.
     """

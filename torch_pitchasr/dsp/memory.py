@@ -18,5 +18,5 @@ class Memory:
         self.frames = frames
 
     def run(self, function: Callable[..., Tensor], *sequences: Tensor) -> Tensor:
-        """``function(*sequences)``, where all of them and the result are ``(batch, frames, ...)``."""
+        """``function(*sequences)``, where they and the result are ``(batch, frames, ...)``."""
         return function(*sequences)

@@ -23,7 +23,7 @@ def power_of(spectrum: Tensor) -> Tensor:
 def magnitude_spectrum(
     frames: Tensor, window: Tensor, n_fft: int, bins: int | None = None
 ) -> Tensor:
-    """``abs(FFT(frames * window)) / sqrt(N)`` for ``(..., N)``, on all bins or the lowest ``bins``."""
+    """``abs(FFT(frames * window)) / sqrt(N)`` for ``(..., N)``, on all or the lowest ``bins``."""
     scaled = window / math.sqrt(frames.shape[-1])
     return safe_sqrt(power_of(torch.fft.rfft(frames * scaled, n_fft)[..., :bins]))
 

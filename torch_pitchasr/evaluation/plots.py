@@ -34,7 +34,7 @@ def save_figure(figure: Figure, path: str | Path) -> None:
 def analysis_figure(
     analysis: Analysis, framing: Framing, transcripts: Mapping[str, Sequence[Word]], title: str = ""
 ) -> Figure:
-    """The first item's spectrum, F0, VAD, noise and mask, as far as it has them, above its words."""
+    """The first item's spectrum, F0, VAD, noise and mask, if it has them, above its words."""
     frames = int(analysis.lengths[0])
     times = framing.times(frames).numpy()
     extent = times[0] - framing.hop_duration / 2, times[-1] + framing.hop_duration / 2

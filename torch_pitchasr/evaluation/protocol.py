@@ -76,15 +76,15 @@ def _active_power(clip: Clip, sample_rate: int) -> float:
         raise ValueError(f"{clip.id}: {error}") from error
 
 
-def score(decoded: Iterable[tuple[Mixture, Sequence[Sequence[str]]]]) -> Results:
+def score(decoded: Iterable[tuple[Condition, Sequence[Clip], Sequence[Sequence[str]]]]) -> Results:
     """Count the errors in each batch's hypotheses. A clip without a speaker is its own."""
     totals: dict[Condition, dict[str, np.ndarray]] = defaultdict(
         lambda: defaultdict(lambda: np.zeros(len(COUNTS), int))
     )
-    for mixture, hypotheses in decoded:
-        for clip, words in zip(mixture.clips, hypotheses, strict=True):
+    for condition, clips, hypotheses in decoded:
+        for clip, words in zip(clips, hypotheses, strict=True):
             reference = [word.lower() for word in clip.words]
-            totals[mixture.condition][clip.speaker or clip.id] += error_counts(reference, words)
+            totals[condition][clip.speaker or clip.id] += error_counts(reference, words)
     speakers = sorted({speaker for by_speaker in totals.values() for speaker in by_speaker})
     return Results(
         speakers, {c: np.stack([counts[s] for s in speakers]) for c, counts in totals.items()}
@@ -106,4 +106,6 @@ def evaluate(
         raise ValueError("there is no transcribed utterance to score")
     recognizer.hmm.check_words({clip.id: [word.lower() for word in clip.words] for clip in clips})
     batches = mixtures(clips, noises or {}, snrs, recognizer.sample_rate, seed)
-    return score((batch, recognizer.transcribe(batch.waveform, batch.lengths)) for batch in batches)
+    return score(
+        (b.condition, b.clips, recognizer.transcribe(b.waveform, b.lengths)) for b in batches
+    )

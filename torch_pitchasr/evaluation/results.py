@@ -62,7 +62,7 @@ class Results:
     def accuracy(
         self, snrs: Collection[float | None] | None = None, noise: str | None = None
     ) -> Estimate:
-        """``(N - S - D - I) / N`` over these SNRs, by default the headline's. ``[None]`` is clean."""
+        """``(N - S - D - I) / N`` over ``snrs`` (None is clean), by default the headline's."""
         return _estimate(self._resampled(snrs, noise))
 
     def gain_over(self, other: "Results", snrs: Collection[float | None] | None = None) -> Estimate:

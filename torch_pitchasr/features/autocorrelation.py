@@ -109,7 +109,7 @@ def _per_frame(value: Tensor | int, frames: Tensor) -> Tensor:
 
 
 def noise_sifting_width(noise_correlation: Tensor, widest: int, share: float = 0.9) -> Tensor:
-    """The narrowest band, up to ``widest``, that holds ``share`` of a noise's squared correlation."""
+    """The narrowest band, up to ``widest``, with ``share`` of a noise's squared correlation."""
     energy = noise_correlation[..., : 2 * widest].square().cumsum(-1)
     return ((energy < share * energy[..., -1:]).sum(-1) + 1).clamp_max(widest)
 

@@ -42,19 +42,22 @@ def gammatone_responses(frequencies: Tensor, sample_rate: int, taps: int) -> Ten
     )
 
 
-def correlogram(channels: Tensor, framing: Framing, lags: Tensor, longest: int) -> Tensor:
-    """Each channel's autocorrelation in each frame, at that frame's lag.
+def correlogram(
+    channels: Tensor, framing: Framing, lags: Tensor, longest: int
+) -> tuple[Tensor, Tensor]:
+    """Each channel's autocorrelation at its frame's lag, and at lag 0 over the same samples.
 
-    ``channels`` is ``(batch, samples, channels)`` and ``lags`` is ``(batch, frames)``, in samples
-    up to ``longest``. The result is ``(batch, frames, channels)``.
+    ``channels`` is ``(batch, channels, samples)`` and ``lags`` is ``(batch, frames)``, in samples
+    up to ``longest``. Both results are ``(batch, frames, channels)``.
     """
     size, hop = framing.frame_length, framing.hop_length
     # Half of the lag to each side keeps the pairs centred on the frame.
-    padded = pad(channels, (0, 0, longest, longest))
-    windows = padded.unfold(1, size, 1).transpose(-1, -2)
-    early = torch.arange(lags.shape[1], device=lags.device) * hop + longest - lags // 2
+    windows = pad(channels, (longest, longest)).unfold(2, size, 1).transpose(1, 2)
+    starts = torch.arange(lags.shape[1], device=lags.device) * hop + longest - lags // 2
     items = torch.arange(len(lags), device=lags.device)[:, None]
-    return (windows[items, early] * windows[items, early + lags]).sum(-2)
+    early, late = windows[items, starts], windows[items, starts + lags]
+    norms = [torch.linalg.vector_norm(part, dim=-1) for part in (early, late)]
+    return torch.linalg.vecdot(early, late), (norms[0].square() + norms[1].square()) / 2
 
 
 class GammatoneBank(nn.Module):

@@ -58,10 +58,10 @@ class MelCepstrum(nn.Module):
         """The log magnitude and the phase of the minimum-phase filter."""
         return coefficients @ self.cosines, -(coefficients @ self.sines)
 
-    def forward(self, periodogram: Tensor, steps: int = 6) -> Tensor:
-        """Mel-cepstral analysis: minimise ``mean(exp(R) - R - 1)``, ``R = log(periodogram / |H|**2)``.
+    def forward(self, periodogram: Tensor, steps: int = 8) -> Tensor:
+        """Minimise ``mean(exp(R) - R - 1)``, where ``R = log(periodogram / |H|**2)``.
 
-        The criterion is convex, and its Hessian is a Toeplitz plus a Hankel matrix of the residual's
+        This is convex, and its Hessian is a Toeplitz plus a Hankel matrix of the residual's
         warped autocorrelation. Newton's method starts from the smoothed periodogram, and only its
         last step is differentiated, which at the minimum gives the exact gradient.
         """

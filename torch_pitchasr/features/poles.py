@@ -10,7 +10,7 @@ from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.dsp.lpc import lpc, polynomial_roots
 
 _LOWEST_HZ = 300
-_LEAST_RADIUS = 0.3
+_LEAST_RADIUS = 0.75  # Broader poles only shape the tilt, and come and go between the formants.
 
 
 def lowest_poles(coefficients: Tensor, count: int, lowest_angle: float) -> tuple[Tensor, Tensor]:

@@ -226,9 +226,8 @@ class Frontend(FullPrecision):
 
     def oracle_mask(self, speech: Tensor, noise: Tensor, threshold: float = 0.0) -> Tensor:
         """The mask that knowing both parts of a mixture gives: an upper bound for estimates."""
-        return oracle_mask(
-            *(self.plain_magnitudes(FULL_SCALE * p) for p in (speech, noise)), threshold
-        )
+        speech, noise = (self.plain_magnitudes(FULL_SCALE * part) for part in (speech, noise))
+        return oracle_mask(speech, noise, threshold)
 
     def _analyze(self, signal: Signal, track: PitchTrack | None, masked: bool) -> Analysis:
         raise NotImplementedError

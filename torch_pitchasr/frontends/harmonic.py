@@ -21,11 +21,13 @@ from torch_pitchasr.pitch.track import PitchTrack
 @dataclass(frozen=True, kw_only=True)
 class HarmonicSettings(PitchSettings, NoiseSettings):
     n_channels: int = 23
-    threshold: Tunable = -6.0
-    """The local SNR in dB at which the mask of a frame without pitch is one half."""
-    slope: Tunable = 0.8
-    harmonicity_threshold: Tunable = 0.8
-    harmonicity_slope: Tunable = 200.0
+    threshold: Tunable = -3.0
+    """The local SNR in dB at which the mask of a frame without pitch is one half (thesis: -6)."""
+    slope: Tunable = 0.2
+    """The thesis has 0.8."""
+    harmonicity_threshold: Tunable = 0.55
+    """The thesis has 0.8, with a slope of 200, which masks much of clean speech."""
+    harmonicity_slope: Tunable = 10.0
 
 
 class HarmonicFrontend(Frontend):

@@ -75,7 +75,7 @@ class LearnedMaskFrontend(MelFrontend):
         return analysis._replace(log_noise=floored_log(estimate.noise), activity=estimate.activity)
 
     def finish(self, log_mel: Tensor, refinement: Refinement | None, signal: Signal) -> Analysis:
-        """Features and mask from the network's output. Without one, the speech is taken as clean."""
+        """Features and mask from the network's output. Without one, the speech is clean."""
         return self._describe(log_mel, signal)._replace(mask=self._mask(refinement))
 
     def _mask(self, refinement: Refinement | None) -> Tensor | None:

@@ -50,7 +50,6 @@ class DenoisedSettings(KaldiSettings, PitchSettings):
 
 
 class KaldiFrontend(Frontend):
-    pitch_shapes_features = True
     settings: KaldiSettings
 
     def __init__(self, settings: KaldiSettings) -> None:
@@ -75,6 +74,7 @@ class KaldiFrontend(Frontend):
 
 class PitchFeatureFrontend(KaldiFrontend):
     settings_class = KaldiPitchSettings
+    pitch_shapes_features = True
 
     def __init__(self, settings: KaldiPitchSettings) -> None:
         super().__init__(settings)
@@ -94,6 +94,7 @@ class DenoisedFrontend(KaldiFrontend):
     settings_class = DenoisedSettings
     has_mask = True
     marginalizes = False
+    mask_shapes_features = True
 
     def __init__(self, settings: DenoisedSettings) -> None:
         super().__init__(settings)
@@ -101,7 +102,9 @@ class DenoisedFrontend(KaldiFrontend):
         self.denoiser = Denoiser(self.framing, self.energies.bank.frequencies, *shape)
 
     def _analyze(self, signal: Signal, track: PitchTrack | None, masked: bool) -> Analysis:
-        assert track is not None
-        gain = self.denoiser(signal.waveform / signal.gain, track)
-        log_mel = kaldi_log(self.energies(signal.waveform) * gain.square())
+        energies, gain = self.energies(signal.waveform), None
+        if track is not None:
+            gain = self.denoiser(signal.waveform / signal.gain, track)
+            energies = energies * gain.square()
+        log_mel = kaldi_log(energies)
         return Analysis(log_mel, signal.lengths, log_mel, gain)

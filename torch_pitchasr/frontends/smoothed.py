@@ -13,9 +13,9 @@ from torch_pitchasr.pitch.track import PitchTrack
 
 @dataclass(frozen=True, kw_only=True)
 class SmoothingSettings(MelSettings):
-    upward: float = 0.93
-    """What is left of a peak's magnitude 31.25 Hz above it."""
-    downward: float = 0.93
+    upward: float = 0.75
+    """What is left of a peak's magnitude 31.25 Hz above it. Sebesta has 0.93."""
+    downward: float = 0.75
     decimate: bool = False
     """Sample the smoothed spectrum in place of the mel filter bank."""
 

@@ -117,7 +117,9 @@ class _Network:
         self.instances += [offset] * len(states)
         self.incoming += [[] for _ in states]
         penalty = () if name in (SILENCE, PAUSE) else (_WORD_PENALTY,)
-        entries, exits, skip = [], [], None
+        entries: list[tuple[int, _Terms]] = []
+        exits: list[tuple[int, _Terms]] = []
+        skip = None
         for row, column in np.argwhere(allowed).tolist():
             term = _FIRST_TRANSITION + (unit * len(allowed) + row) * len(allowed) + column
             if row == 0 and column == exit_index:

@@ -132,7 +132,7 @@ class HMM(nn.Module):
         return viterbi(scores, lengths, graph.weighted(self.log_transitions, self.word_penalty))
 
     def align(self, scores: Tensor, lengths: Tensor, graph: Graph) -> Tensor:
-        """The state of each frame on the best path, ``(batch, frames)``, and -1 where it has none."""
+        """The state of each frame on the best path, ``(batch, frames)``, or -1 for none."""
         nodes = self.best_path(scores, lengths, graph)[1]
         states = graph.states.expand(len(nodes), -1).gather(1, nodes.clamp_min(0))
         return torch.where(nodes >= 0, states, -1)
@@ -158,12 +158,13 @@ class HMM(nn.Module):
             results.append([span for span in spans if span.word not in (SILENCE, PAUSE)])
         return results
 
+    def _rebuilt(self, **changes: Any) -> "HMM":
+        return HMM(**self.settings | changes).to(self.log_transitions)
+
     def single_stream(self, index: int) -> "HMM":
         """A copy that takes only this stream's channels."""
-        single = HMM(**self.settings | {"streams": [self.streams[index]._replace(weight=1.0)]})
-        single.to(self.log_transitions).mixtures[0].load_state_dict(
-            self.mixtures[index].state_dict()
-        )
+        single = self._rebuilt(streams=[self.streams[index]._replace(weight=1.0)])
+        single.mixtures[0].load_state_dict(self.mixtures[index].state_dict())
         single.log_transitions.data.copy_(self.log_transitions.data)
         return single
 
@@ -175,7 +176,7 @@ class HMM(nn.Module):
         units = [
             Unit(self.units[i].name, tuple(map(states.index, self.units[i].states))) for i in kept
         ]
-        selected = HMM(**self.settings | {"units": units}).to(self.log_transitions)
+        selected = self._rebuilt(units=units)
         size = selected.log_transitions.shape[-1]
         weights = {name: value[states] for name, value in self.mixtures.state_dict().items()}
         selected.mixtures.load_state_dict(weights)

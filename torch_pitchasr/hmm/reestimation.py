@@ -47,13 +47,6 @@ def aligned_statistics(
     return scores.detach().sum((1, 2)), dict(zip(names, gradients, strict=True))
 
 
-def stream_statistics(statistics: Statistics, index: int) -> list[Tensor]:
-    """One stream's counts, and its gradients for the means and log variances."""
-    return [
-        statistics[f"mixtures.{index}.{name}"] for name in ("log_weights", "means", "log_variances")
-    ]
-
-
 @torch.no_grad()
 def flat_start(hmm: HMM, mean: Tensor, variance: Tensor) -> None:
     """Give every state the mean and variance of all the data."""
@@ -71,13 +64,13 @@ def update(hmm: HMM, statistics: Statistics, variance_floor: Tensor) -> None:
         _normalize(hmm.log_transitions, statistics["log_transitions"])
     floors = hmm.by_stream(variance_floor)
     for index, (mixtures, floor) in enumerate(zip(hmm.stream_mixtures(), floors, strict=True)):
-        counts, *gradients = stream_statistics(statistics, index)
-        update_gaussians(mixtures, counts, *gradients, floor)
+        names = "log_weights", "means", "log_variances"
+        counts, by_mean, by_log_variance = (statistics[f"mixtures.{index}.{n}"] for n in names)
+        _update_gaussians(mixtures, counts, by_mean, by_log_variance, floor)
         _normalize(mixtures.log_weights, counts)
 
 
-@torch.no_grad()
-def update_gaussians(
+def _update_gaussians(
     mixtures: GaussianMixtures,
     counts: Tensor,
     by_mean: Tensor,
@@ -89,7 +82,7 @@ def update_gaussians(
     variances = mixtures.log_variances.exp()
     shift = variances * by_mean * step
     variances = variances * (1 + 2 * by_log_variance * step) - shift.square()
-    mixtures.means += shift
+    mixtures.means.add_(shift)
     mixtures.log_variances.copy_(variances.maximum(floor).log())
 
 

@@ -17,7 +17,7 @@ class Unit(NamedTuple):
 
 
 def whole_word_units(states: Mapping[str, int]) -> list[Unit]:
-    """Three states of silence, a pause tied to the middle one, and each word with its ``states``."""
+    """Three states of silence, a pause tied to the middle one, each word with its ``states``."""
     units = [Unit(SILENCE, (0, 1, 2)), Unit(PAUSE, (1,))]
     first = 3
     for word, count in states.items():

@@ -84,15 +84,22 @@ class _PatchedFile(io.FileIO):
 
 def _unshorten(path: Path, head: bytes) -> bytes:
     """A shorten-compressed SPHERE file as WAV. ffmpeg is faster, but knows only linear PCM."""
-    stated = re.search(rb"sample_count -i (\d+)", head)
-    if stated and int(stated[1]) > _MAX_SHORTEN_BYTES // 2:
-        raise ValueError(f"its header states {int(stated[1])} samples, too many to decompress")
+    fields = {name: int(value) for name, value in re.findall(rb"(\w+) -i (\d+)", head)}
+    channels, rate = fields.get(b"channel_count", 1), fields.get(b"sample_rate", 0)
+    stated = 2 * channels * fields.get(b"sample_count", 0)
+    if stated > _MAX_SHORTEN_BYTES:
+        raise ValueError(f"its header states {stated // 2} samples, too many to decompress")
     if (ffmpeg := shutil.which("ffmpeg")) and b"pcm,embedded-shorten" in head:
-        command = [ffmpeg, "-v", "error", "-xerror", "-f", "nistsphere", "-i", "pipe:", "-f", "wav"]
+        command = [ffmpeg, "-v", "error", "-f", "nistsphere", "-i", "pipe:", "-f", "s16le", "pipe:"]
         with path.open("rb") as file:
-            done = subprocess.run([*command, "pipe:"], stdin=file, capture_output=True, check=False)
-        if done.returncode == 0 and not done.stderr:
-            return done.stdout
+            done = subprocess.run(command, stdin=file, capture_output=True, check=False)
+        # ffmpeg passes over damage in silence, so anything unexpected is left to desphere.
+        if done.returncode == 0 and 0 < len(done.stdout) == stated:
+            wav = io.BytesIO()
+            desphere.write_wav(
+                wav, channels=channels, sample_rate=rate, bits_per_sample=16, data=done.stdout
+            )
+            return wav.getvalue()
     try:
         return desphere.transcode_bytes(path.read_bytes())
     except desphere.DesphereError as error:

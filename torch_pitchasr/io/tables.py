@@ -1,4 +1,4 @@
-"""Manifests with one record for each utterance: CSV, TSV and JSON Lines, NeMo's and lhotse's too."""
+"""Manifests of one record an utterance: CSV, TSV and JSON Lines, NeMo's and lhotse's too."""
 
 import csv
 import io
@@ -13,7 +13,8 @@ from torch_pitchasr.io.utterances import Utterance, locate, seconds, transcript_
 
 # The names that each field goes by, the preferred one first.
 _FIELDS = {
-    "path": "path audio_filepath audio_path audio wav wav_filename file filepath file_path filename file_name",
+    "path": "path audio_filepath audio_path audio wav wav_filename "
+    "file filepath file_path filename file_name",
     "id": "id utt_id utterance_id utt key",
     "text": "text transcript transcription words sentence wrd",
     "speaker": "speaker speaker_id spk_id spk client_id",

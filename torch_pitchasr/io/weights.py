@@ -20,7 +20,7 @@ def checksum(tensors: dict[str, Tensor], settings: dict[str, Any]) -> str:
     digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode())
     for name in sorted(tensors):
         digest.update(name.encode())
-        digest.update(tensors[name].cpu().flatten().view(torch.uint8).numpy())
+        digest.update(tensors[name].cpu().flatten().view(torch.uint8).numpy().data)
     return digest.hexdigest()
 
 

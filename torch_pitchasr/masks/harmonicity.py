@@ -1,6 +1,5 @@
 """Barker's mask: a point is speech if its channel repeats with the pitch (thesis 5.2.3)."""
 
-import torch
 from torch import Tensor, nn
 
 from torch_pitchasr.dsp.framing import Framing
@@ -15,11 +14,10 @@ def harmonicity(outputs: Tensor, f0: Tensor, framing: Framing) -> Tensor:
 
     ``outputs`` is ``(batch, channels, samples)``, and the result ``(batch, frames, channels)``.
     """
-    rectified = outputs.relu()
     lags = (framing.sample_rate / f0.clamp_min(LOWEST_F0)).round().long()
     longest = round(framing.sample_rate / LOWEST_F0)
-    energy = torch.linalg.vector_norm(framing.split(rectified), dim=-1).square().transpose(1, 2)
-    return correlogram(rectified.transpose(1, 2), framing, lags, longest) / (energy + 1e-4)
+    at_pitch, at_zero = correlogram(outputs.relu(), framing, lags, longest)
+    return at_pitch / (at_zero + 1e-4)
 
 
 class HarmonicityMask(nn.Module):

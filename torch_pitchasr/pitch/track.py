@@ -44,7 +44,8 @@ def adopt_track(
     times, voicing = framing.times(shape[1], waveform.device), None
     if isinstance(f0, PitchTrack):
         nearest = nearest_frames(f0.times, times).minimum(f0.lengths[:, None] - 1).clamp_min(0)
-        f0, voicing = f0.f0.gather(1, nearest), f0.voicing.gather(1, nearest)
+        voicing = f0.voicing.gather(1, nearest)
+        f0 = f0.f0.gather(1, nearest)
     if f0.shape != shape:
         raise ValueError(
             f"f0 must have one value for each frame, {tuple(shape)}, not {tuple(f0.shape)}; "

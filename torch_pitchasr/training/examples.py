@@ -29,7 +29,7 @@ class FeatureBatch(NamedTuple):
 def trainable_clips(
     clips: Sequence[Clip], frontend: Frontend, states: Mapping[str, int]
 ) -> list[Clip]:
-    """The clips with a frame for each state of their transcript. The others are named in the log."""
+    """The clips with a frame for each state of their transcript. The others are logged."""
     kept = []
     for clip in clips:
         if not clip.waveform.isfinite().all():
@@ -76,5 +76,5 @@ def fingerprint(clips: Sequence[Clip], *settings: object) -> str:
     digest = hashlib.sha256(repr(settings).encode())
     for clip in clips:
         digest.update(repr(clip.words).encode())
-        digest.update(clip.waveform.detach().cpu().contiguous().numpy())
+        digest.update(clip.waveform.detach().cpu().contiguous().numpy().data)
     return digest.hexdigest()

@@ -48,13 +48,15 @@ def mask_batch(
     clean, noisy = (
         signal.gain[..., None] * frontend.plain_magnitudes(part) + 1e-3 for part in (speech, noise)
     )
-    parts = (
-        cues,
-        floored_log(mel),
-        20 * (clean / noisy).log10(),
-        (clean / (mel + 1e-3)).clamp_max(1),
+    return MaskBatch(
+        cues.half(),
+        floored_log(mel).half(),
+        (20 * (clean / noisy).log10()).half(),
+        (clean / (mel + 1e-3)).clamp_max(1).half(),
+        signal.lengths,
+        signal.audible,
+        transcripts,
     )
-    return MaskBatch(*(part.half() for part in parts), signal.lengths, signal.audible, transcripts)  # type: ignore[call-arg]
 
 
 class MaskTraining(Resumable):

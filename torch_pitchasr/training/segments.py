@@ -9,7 +9,7 @@ from torch_pitchasr.recognizer import Recognizer, Word
 
 def align(recognizer: Recognizer, clips: Sequence[Clip]) -> list[tuple[Clip, list[Word]]]:
     """Each clip that fits its transcript, with the times of its words."""
-    aligned = []
+    aligned: list[tuple[Clip, list[Word]]] = []
     for batch in clip_batches(clips, recognizer.sample_rate, seconds=20):
         waveform, lengths = pad_batch([clip.waveform for clip in batch])
         out = recognizer.frontend(waveform.to(recognizer.device), lengths)

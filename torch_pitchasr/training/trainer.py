@@ -49,7 +49,7 @@ def one_cycle(optimizer: torch.optim.Optimizer, steps: int) -> dict[str, Any]:
 
 
 class SeededBatches(Dataset):
-    """Batches made on demand, each from a seed of its own, so a resumed run continues the stream."""
+    """Batches made on demand, each from its own seed, so that a resumed run carries on."""
 
     def __init__(self, make: Callable[[random.Random], Any], count: int, module: Resumable) -> None:
         self.make = make

@@ -110,7 +110,7 @@ def tune(
     states = {unit.name: len(unit.states) for unit in recognizer.hmm.units}
     clips = trainable_clips(clips, recognizer.frontend, states)
     settings = recognizer.frontend.describe()
-    widened = {
+    widened: dict[str, Any] = {
         name: [settings[name]] * recognizer.frontend.n_statics
         for name in _PER_CHANNEL
         if per_channel and isinstance(settings.get(name), int | float)

@@ -11,7 +11,7 @@ POWER_FLOOR = 1e-14
 
 
 def period_window(size: int, span: Tensor, shift: Tensor | float = 0.0) -> Tensor:
-    """Hann windows ``(..., size)`` of ``span`` samples, centred ``shift`` after the frame's middle."""
+    """Hann windows ``(..., size)`` of ``span`` samples, centred ``shift`` after the middle."""
     time = torch.arange(size, device=span.device, dtype=span.dtype) - (size - 1) / 2
     return torch.cos(((time - shift) * (math.pi / span)).clamp(-math.pi / 2, math.pi / 2)).square()
 

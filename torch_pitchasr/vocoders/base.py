@@ -97,7 +97,7 @@ class Vocoder(FullPrecision):
         with full_precision(f0):
             log_magnitude, phase, noise_share = self._filter(parameters)
             noise_share = torch.where(f0[..., None] > 0, noise_share, 1)
-            # An unvoiced frame takes a voiced neighbour's F0, so that the last pulses keep their pace.
+            # An unvoiced frame takes a voiced neighbour's F0, so the last pulses keep pace.
             before, _, after = extend_edges(f0, None, 1, 1).unfold(1, 3, 1).unbind(-1)
             carried = torch.where(f0 > 0, f0, torch.maximum(before, after))
             pulses = pulse_train(
@@ -106,13 +106,11 @@ class Vocoder(FullPrecision):
                 self.sample_rate,
             )
             noise = self.noise[torch.arange(pulses.shape[1], device=f0.device) % len(self.noise)]
-            sources = (
-                zero_padding(source.expand_as(pulses), lengths) for source in (pulses, noise)
-            )
+            pulses, noise = (zero_padding(x.expand_as(pulses), lengths) for x in (pulses, noise))
             log_magnitude = torch.where(
                 over_channels(valid_steps(f0, frames), log_magnitude), log_magnitude, -50
             )
-            spoken = filter_excitation(*sources, noise_share, log_magnitude, phase, hop)
+            spoken = filter_excitation(pulses, noise, noise_share, log_magnitude, phase, hop)
         return zero_padding(spoken, lengths)
 
     def modify(self, parameters: Any, pitch: float = 1.0, speed: float = 1.0) -> Any:

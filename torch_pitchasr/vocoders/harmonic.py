@@ -43,7 +43,7 @@ class HarmonicVocoder(Vocoder):
     def _analyze(
         self, frames: Tensor, f0: Tensor, period: Tensor, lengths: Tensor
     ) -> HarmonicParameters:
-        periodic = torch.sigmoid(12 * (band_periodicity(frames, period, self.bands) - 0.5))
+        periodic = torch.sigmoid(16 * (band_periodicity(frames, period, self.bands) - 0.6))
         limit = moving_average(_BAND_HZ * periodic.sum(-1), self._frames(lengths), 5).clamp_min(
             _LEAST_VOICED_HZ
         )
@@ -56,8 +56,8 @@ class HarmonicVocoder(Vocoder):
         count = math.ceil(self.sample_rate / 2 / (0.9 * F_MIN))
         harmonics = (spacing * (1 + bins[:count])).clamp_max(len(bins) - 1)
         levels = band_power(power, harmonics, spacing).log() / 2
-        # The cepstrum is smoother than the levels, so what it misses at the harmonics is fitted again.
-        coefficients, missed = 0, levels
+        # The cepstrum is smoother than the levels, so what it misses is fitted again.
+        coefficients, missed = levels.new_zeros(()), levels
         for _ in range(3):
             coefficients = coefficients + self.cepstrum.fit(sample_bins(missed, bins / spacing - 1))
             missed = levels - sample_bins(coefficients @ self.cepstrum.cosines, harmonics)

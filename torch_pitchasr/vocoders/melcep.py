@@ -19,7 +19,7 @@ class MelCepstralParameters(NamedTuple):
 
 
 class MelCepstralVocoder(Vocoder):
-    """Fixed 25 ms windows. ``mixed`` excitation is noise above ``cutoff`` hertz even when voiced."""
+    """Fixed 25 ms windows. ``mixed`` excitation is noise above ``cutoff`` hertz when voiced."""
 
     name = "melcep"
     window: Tensor

@@ -151,8 +151,8 @@ def _forward(
         if needed.size:
             wanted[:] = False
             for frame in frames:
-                for state in range(n_states):
-                    wanted[state] |= needed[frame, state]
+                for other in range(n_states):
+                    wanted[other] |= needed[frame, other]
         states = np.flatnonzero(wanted)
         for state in states:
             best, total = broadcast(-1e30), broadcast(0)
@@ -231,8 +231,8 @@ def _backward(
         # Posteriors are sparse, so most states have no gradient in most blocks.
         wanted = np.zeros(n_states, np.bool_)
         for frame in frames:
-            for state in range(n_states):
-                wanted[state] |= grad[frame, state] != 0
+            for other in range(n_states):
+                wanted[other] |= grad[frame, other] != 0
         for state in np.flatnonzero(wanted):
             for lane, frame in enumerate(frames):
                 column[0, lane], column[1, lane] = grad[frame, state], out[frame, state]

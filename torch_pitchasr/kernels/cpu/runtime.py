@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 kernel = numba.njit(nogil=True, cache=True, error_model="numpy")
-inline = numba.njit(forceinline=True, error_model="numpy")
+inline: Callable[[Any], Callable[..., Any]] = numba.njit(forceinline=True, error_model="numpy")
 
 
 def array(tensor: Tensor) -> np.ndarray:

@@ -39,7 +39,7 @@ def log2(x: Lanes) -> Lanes:
 
 @inline
 def scaled_tail(distance: Lanes, unit: float) -> Lanes:
-    """``(1 - cdf(u)) * exp(u ** 2 / 2)`` of the standard normal, for ``u = distance / unit >= 0``."""
+    """``(1 - cdf(u)) * exp(u ** 2 / 2)`` of the standard normal, at ``u = distance / unit``."""
     t, c = 1 / (1 + MILLS_SCALE / unit * distance), MILLS
     high = c[4] + t * (c[5] + t * (c[6] + t * c[7]))
     return t * (c[0] + t * (c[1] + t * (c[2] + t * (c[3] + t * high))))

@@ -38,7 +38,7 @@ def _interpolate(
         for k in range(bins):
             harmonic = np.float32(k) * spacing
             index = min(harmonic + harmonic, harmonic + np.float32(0.5))
-            below = np.uint64(max(0, min(np.int32(index), count - 1)))
+            below = np.uint64(max(0, min(int(index), count - 1)))
             low, high = flat[below], flat[below + np.uint64(1)]
             out[i, k] = low + (high - low) * (index - np.float32(below))
 

@@ -1,0 +1,62 @@
+"""Time and peak memory."""
+
+import platform
+import re
+import statistics
+from collections.abc import Callable
+from pathlib import Path
+from time import perf_counter
+from typing import Any, NamedTuple
+
+import torch
+
+_STATUS, _RESET = Path("/proc/self/status"), Path("/proc/self/clear_refs")
+
+
+class Timing(NamedTuple):
+    seconds: float
+    megabytes: float
+    """The growth of the peak over what was held before; NaN where that cannot be read."""
+    result: Any
+
+
+def _memory(field: str) -> float:
+    return int(re.search(rf"{field}:\s+(\d+)", _STATUS.read_text())[1]) / 1e3
+
+
+def timed(
+    work: Callable[[], Any],
+    device: torch.device | None = None,
+    budget: float = 1.0,
+    warm_up: bool = True,
+) -> Timing:
+    """The median of as many runs as fit ``budget`` seconds, after one that warms caches up."""
+    on_gpu = device is not None and device.type == "cuda"
+    if warm_up:
+        work()
+    if on_gpu:
+        torch.cuda.synchronize()
+        torch.cuda.reset_peak_memory_stats()
+        before = torch.cuda.memory_allocated() / 1e6
+    elif _RESET.exists():
+        _RESET.write_text("5")
+        before = _memory("VmRSS")
+    times = []
+    while sum(times) < budget:
+        start = perf_counter()
+        result = work()
+        if on_gpu:
+            torch.cuda.synchronize()
+        times.append(perf_counter() - start)
+    peak = float("nan")
+    if on_gpu or _RESET.exists():
+        peak = (torch.cuda.max_memory_allocated() / 1e6 if on_gpu else _memory("VmHWM")) - before
+    return Timing(statistics.median(times), peak, result)
+
+
+def machine(device: torch.device) -> str:
+    info = Path("/proc/cpuinfo")
+    found = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    processor = found[1] if found else platform.processor()
+    gpu = f", {torch.cuda.get_device_name(device)}" if device.type == "cuda" else ""
+    return f"{processor}, {torch.get_num_threads()} threads{gpu}, torch {torch.__version__}"

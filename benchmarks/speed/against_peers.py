@@ -1,0 +1,275 @@
+"""Our jobs beside their peers, with the same threads and data. Outputs are checked to agree."""
+
+import copy
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyworld
+import torch
+import torchaudio
+from torch import Tensor
+
+import torch_pitchasr as pa
+from benchmarks import peers
+from benchmarks.measure import Timing, timed
+from benchmarks.workload import RATE, aurora_size_model
+from torch_pitchasr.dsp.resample import resample
+from torch_pitchasr.hmm import reestimation
+
+
+class Race(NamedTuple):
+    """Each side's speed is in seconds of audio for each second."""
+
+    work: str
+    peer: str
+    ours: float
+    theirs: float
+    target: float
+    megabytes: tuple[float, float]
+    check: str
+
+
+def _race(
+    work: str,
+    peer: str,
+    target: float,
+    ours: tuple[float, Timing],
+    theirs: tuple[float, Timing],
+    check: str,
+) -> Race:
+    speeds = (audio / timing.seconds for audio, timing in (ours, theirs))
+    return Race(work, peer, *speeds, target, (ours[1].megabytes, theirs[1].megabytes), check)
+
+
+def _checked(description: str, value: float, at_most: float) -> str:
+    if not value <= at_most:
+        raise RuntimeError(f"the outputs disagree: {description} is {value:.2g}, over {at_most:g}")
+    return f"{description} {value:.2g}"
+
+
+def _seconds(batch: Tensor, rate: int = RATE) -> float:
+    return batch.numel() / rate
+
+
+def likelihood(batch: Tensor) -> Iterator[Race]:
+    hmm, device = aurora_size_model().to(batch.device), batch.device
+    features, _, mask = pa.frontend("md-tunnel").to(device)(batch)
+    mixtures = hmm.mixtures[0]
+    model = [mixtures.means[..., :23], mixtures.log_variances[..., :23].exp(), mixtures.log_weights]
+    # The formula as written is 0 / 0 on the floor itself.
+    inputs = [
+        t.detach().contiguous()
+        for t in (features[..., :23].clamp_min(hmm.floor + 0.1), mask, *model)
+    ]
+
+    def fused(x: Tensor, w: Tensor, *parts: Tensor) -> Tensor:
+        return pa.functional.mixture_log_likelihood(x, *parts, w, floor=hmm.floor, n_bounded=23)
+
+    def eager(x: Tensor, w: Tensor, *parts: Tensor) -> Tensor:
+        # Half a second at a time is its fastest on a CPU: more no longer fits the cache.
+        pieces = zip(x[0].split(50), w[0].split(50), strict=True)
+        return torch.cat([peers.eager_likelihood(*piece, *parts, hmm.floor) for piece in pieces])
+
+    def with_backward(function: Callable[..., Tensor], items: int) -> tuple[Tensor, ...]:
+        leaves = [
+            t.clone().requires_grad_() for t in (inputs[0][:items], inputs[1][:items], *inputs[2:])
+        ]
+        return torch.autograd.grad(function(*leaves).sum(), leaves)
+
+    ours, theirs = (timed(partial(f, *inputs), device) for f in (fused, eager))
+    exact = eager(*(t.double() for t in inputs))
+    # Under about -85 for one channel, the formula's own clamp takes over.
+    error = ((ours.result[0] - exact) / exact).abs()[exact > -85].max().item()
+    seconds = _seconds(batch), _seconds(batch[0])
+    check = _checked("relative error", error, 1e-4)
+    yield _race(
+        "soft likelihood", "eager formula", 40, (seconds[0], ours), (seconds[1], theirs), check
+    )
+    ours, theirs = (
+        timed(partial(with_backward, fused, 8), device),
+        timed(partial(with_backward, eager, 1), device),
+    )
+    mine = with_backward(fused, 1)[0]
+    check = _checked(
+        "median gradient error", ((mine - theirs.result[0]) / mine).abs().nanmedian().item(), 1e-3
+    )
+    yield _race(
+        "with backward",
+        "eager formula",
+        20,
+        (_seconds(batch[:8]), ours),
+        (seconds[1], theirs),
+        check,
+    )
+
+
+def decoding(batch: Tensor) -> Iterator[Race]:
+    device = batch.device
+    recognizer = pa.Recognizer(pa.frontend("md-tunnel"), aurora_size_model()).to(device)
+    hmm, (features, lengths, _) = recognizer.hmm, recognizer.frontend(batch)
+    peer, frames = peers.hmmlearn_model(hmm), features[:2].double().cpu().numpy()
+    theirs = _seconds(batch[:2]), timed(lambda: [peer.decode(item) for item in frames])
+    difference = np.abs(
+        hmm(features[:1])[0].detach().cpu().numpy() / peer._compute_log_likelihood(frames[0]) - 1
+    )
+    check = _checked("state scores' median error", np.median(difference), 1e-5)
+    whole = timed(partial(recognizer.transcribe, batch, lengths=None), device)
+    yield _race(
+        "waveform to words, md-tunnel",
+        "hmmlearn decode",
+        10,
+        (_seconds(batch), whole),
+        theirs,
+        check,
+    )
+    recognizer.beam = 30
+    pruned = timed(partial(recognizer.transcribe, batch), device)
+    changed = np.mean([a != b for a, b in zip(pruned.result, whole.result, strict=True)])
+    yield _race(
+        "with a beam of 30",
+        "hmmlearn decode",
+        10,
+        (_seconds(batch), pruned),
+        theirs,
+        _checked("share of items changed", changed, 0.1),
+    )
+
+    def our_pass(items: int) -> Tensor:
+        # Over the whole word loop, as hmmlearn's is. Transcripts would let us skip most states.
+        model = copy.deepcopy(hmm)
+        total, statistics = reestimation.expected_statistics(
+            model, features[:items], lengths[:items], model.word_loop()
+        )
+        reestimation.update(model, statistics, features.new_full((46,), 1e-3))
+        return total
+
+    def their_pass() -> float:
+        with warnings.catch_warnings(action="ignore"):
+            return (
+                copy.deepcopy(peer)
+                .fit(np.concatenate(frames), [frames.shape[1]] * 2)
+                .monitor_.history[0]
+            )
+
+    ours, other = timed(partial(our_pass, 2), device), timed(their_pass)
+    check = _checked(
+        "log likelihoods' difference", abs(ours.result.sum().item() / other.result - 1), 0.01
+    )
+    yield _race(
+        "one Baum-Welch pass", "hmmlearn fit", 20, (theirs[0], ours), (theirs[0], other), check
+    )
+
+
+def pitch(batch: Tensor) -> Iterator[Race]:
+    device, items, seconds = batch.device, batch.double().cpu().numpy(), _seconds(batch)
+    others = {
+        f: timed(lambda f=f: [f(item, RATE) for item in items]) for f in (peers.praat, peers.swift)
+    }
+
+    def disagreement(track: pa.PitchTrack, peer: Any) -> str:
+        theirs = np.stack(
+            [peers.at_times(t, track.times.cpu().numpy()) for t in others[peer].result]
+        )
+        return _checked(
+            "frames that differ", peers.frame_errors(track.f0.cpu().numpy(), theirs).mean(), 0.2
+        )
+
+    for name, peer, label, target in (
+        ("comb", peers.praat, "Praat", 2),
+        ("neural", peers.swift, "SwiftF0", 3),
+    ):
+        tracker = pa.pitch_tracker(name, RATE, f_min=peers.F_MIN, f_max=peers.F_MAX).to(device)
+        ours = timed(partial(tracker, batch), device)
+        yield _race(
+            f"{name} tracker",
+            label,
+            target,
+            (seconds, ours),
+            (seconds, others[peer]),
+            disagreement(ours.result, peer),
+        )
+    ours = timed(
+        partial(pa.frontend("md-tunnel", tracker="comb").to(device).analyze, batch), device
+    )
+    check = disagreement(ours.result.track, peers.praat)
+    yield _race(
+        "md-tunnel with comb", "Praat", 1, (seconds, ours), (seconds, others[peers.praat]), check
+    )
+
+
+def cepstra(batch: Tensor) -> Iterator[Race]:
+    device, seconds = batch.device, _seconds(batch)
+    front = pa.frontend("mfcc", deltas=0).to(device)
+    mel = {
+        "n_fft": 512,
+        "win_length": 256,
+        "hop_length": 80,
+        "n_mels": 23,
+        "f_min": 64,
+        "power": 1.0,
+    }
+    mel |= {"window_fn": partial(torch.hamming_window, periodic=False), "center": False}
+    peer = torchaudio.transforms.MFCC(RATE, 13, log_mels=True, melkwargs=mel).to(device)
+    ours, theirs = timed(partial(front, batch), device, 3), timed(partial(peer, batch), device, 3)
+    same_input = peer(
+        torch.nn.functional.pad(front.condition(batch, None).waveform, (128, 128))
+    ).transpose(1, 2)
+    difference = (same_input - same_input.mean(1, True) - ours.result.features).abs().max().item()
+    yield _race(
+        "mfcc, static",
+        "torchaudio",
+        1.1,
+        (seconds, ours),
+        (seconds, theirs),
+        _checked("largest difference", difference, 1e-2),
+    )
+
+
+def sifting(batch: Tensor) -> Iterator[Race]:
+    frames, n = batch.unfold(1, 256, 80).flatten(0, 1), torch.arange(256, device=batch.device)
+    periods = 16 + torch.arange(len(frames), device=batch.device) % 145
+    ours = timed(partial(pa.functional.sifted_autocorrelation, frames, periods, 8), batch.device)
+    table = timed(
+        partial(
+            pa.functional.masked_autocorrelation,
+            frames[:32],
+            periods[:32],
+            (n[:, None] - n).abs() >= 8,
+        ),
+        batch.device,
+    )
+    error = ((ours.result[:32] - table.result).abs().max() / table.result.max()).item()
+    yield _race(
+        "closed-form sifting",
+        "product table",
+        20,
+        (len(frames) / 100, ours),
+        (0.32, table),
+        _checked("relative error", error, 1e-4),
+    )
+
+
+def vocoders(batch: Tensor) -> Iterator[Race]:
+    wide = resample(batch[:2], RATE, 16000)
+    items, seconds = wide.double().cpu().numpy(), _seconds(wide, 16000)
+    world = timed(
+        lambda: [pyworld.synthesize(*pyworld.wav2world(item, 16000), 16000) for item in items]
+    )
+    for name in ("melcep", "adaptive", "harmonic"):
+        ours = timed(partial(pa.vocoder(name).to(batch.device), wide), batch.device)
+        envelopes = [
+            torch.as_tensor(x)[:64000].cpu().float().unfold(0, 640, 320).std(1)
+            for x in (ours.result[0], world.result[0])
+        ]
+        check = _checked(
+            "envelopes' decorrelation", 1 - torch.corrcoef(torch.stack(envelopes))[0, 1].item(), 0.1
+        )
+        yield _race(
+            f"{name} vocoder", "pyworld with DIO", 2, (seconds, ours), (seconds, world), check
+        )
+
+
+RACES = likelihood, decoding, pitch, cepstra, sifting, vocoders
