@@ -89,6 +89,12 @@ def test_rates_segments_and_pipes(tmp_path):
     assert "status 3" in report.failures[0] and "does not fit" in report.failures[1]
 
 
+def test_a_float_file_on_the_16_bit_scale_is_skipped_where_the_level_matters(corpus, tmp_path):
+    soundfile.write(corpus.with_name("u2.wav"), 3000 * np.sin(np.arange(4000)), 8000, "FLOAT")
+    done, _, (failure,) = pa.extract(corpus, pa.frontend("fbank-pitch"), tmp_path / "out")
+    assert done == 11 and "u2.wav: the samples are far outside" in failure
+
+
 def test_no_id_escapes_or_overwrites(corpus, tmp_path):
     ids = [
         "../up",

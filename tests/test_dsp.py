@@ -17,7 +17,7 @@ from torch_pitchasr.dsp.gradients import hard_step
 from torch_pitchasr.dsp.level import LevelNormalization
 from torch_pitchasr.dsp.lpc import lpc, polynomial_roots
 from torch_pitchasr.dsp.resample import resample
-from torch_pitchasr.kernels import recursion
+from torch_pitchasr.kernels import magnitudes, recursion
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -40,6 +40,14 @@ def test_one_pole_kernel_has_the_definitions_gradient():
         for f in (recursion.one_pole, recursion.definition)
     )
     torch.testing.assert_close(fused, defined)
+
+
+@pytest.mark.parametrize("shape", [(300, 5, 200), (2, 1100, 256), (1, 1, 512)])
+def test_blocked_magnitudes_equal_their_definition(shape):
+    inputs = torch.randn(shape), torch.rand(shape[-1]), 512, 100
+    torch.testing.assert_close(
+        magnitudes.windowed_magnitudes(*inputs), magnitudes.definition(*inputs)
+    )
 
 
 def test_mfcc_is_the_thesis_analysis_written_out():

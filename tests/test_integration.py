@@ -16,7 +16,14 @@ def batch(*seconds):
     return pad_batch([vowel(8000, s, 100 + 100 * s, noise=0.01) for s in seconds])
 
 
-@pytest.mark.parametrize("name", pa.list_frontends())
+def mostly_slow(*quick):
+    """Tracing takes long, so by default only these front ends are traced."""
+    return [
+        pytest.param(n, marks=() if n in quick else pytest.mark.slow) for n in pa.list_frontends()
+    ]
+
+
+@pytest.mark.parametrize("name", mostly_slow("mfcc", "fbank-pitch"))
 def test_export_with_dynamic_batch_and_length(name):
     front, free = pa.frontend(name, 8000), torch.export.Dim.DYNAMIC
     program = torch.export.export(
@@ -26,7 +33,7 @@ def test_export_with_dynamic_batch_and_length(name):
     assert_close(tuple(program.module()(*other)), tuple(front(*other)), atol=1e-3, rtol=1e-3)
 
 
-@pytest.mark.parametrize("name", pa.list_frontends())
+@pytest.mark.parametrize("name", mostly_slow("mfcc", "md-hybrid", "fbank-denoised"))
 def test_compile_captures_one_graph(name):
     torch.compiler.reset()
     front, inputs = pa.frontend(name, 8000), batch(0.5, 0.3)

@@ -1,5 +1,6 @@
 """The ``pitchasr`` command. Each command imports torch only once it runs."""
 
+import io
 import logging
 import os
 import sys
@@ -70,6 +71,9 @@ class _Stderr(logging.Handler):
 
 def main(arguments: list[str] | None = None) -> None:
     """Exits with 0 on success, 1 if inputs were skipped, and 2 if the job could not be done."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # Transcripts in a pipe are UTF-8 whatever the locale, and no name stops a terminal.
+        sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="replace")
     logger, handler = logging.getLogger("torch_pitchasr"), _Stderr()
     logger.addHandler(handler)
     try:

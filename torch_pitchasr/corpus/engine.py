@@ -14,6 +14,7 @@ from torch_pitchasr.corpus.progress import progress_bar
 from torch_pitchasr.corpus.reading import WHOLE_SECONDS, AudioReader, Block
 from torch_pitchasr.data.clips import length_buckets, pad_batch
 from torch_pitchasr.data.shards import choose_device
+from torch_pitchasr.dsp.boundary import WRONG_SCALE
 from torch_pitchasr.io.audio import AudioError
 from torch_pitchasr.io.utterances import Utterance
 
@@ -25,6 +26,7 @@ _Read = Block | str | None
 
 _BATCHES_SORTED_TOGETHER = 8
 _READ_AHEAD = 64
+_OUT_OF_MEMORY = "out of memory, even in a batch of its own"
 _MEGABYTES_PER_SECOND = 3.0
 """The working memory of the hungriest front end, for each second of 8 kHz audio."""
 
@@ -139,12 +141,11 @@ class Engine(Generic[T]):
             except AudioError as error:
                 outcomes.append(str(error))
                 continue
-            fitted = [result for result in results if result is not None]
-            too_large = f"{utterance.label}: out of memory, even in a batch of its own"
-            outcomes.append(fitted if len(fitted) == len(results) else too_large)
+            causes = [f"{utterance.label}: {r}" for r in results if isinstance(r, str)]
+            outcomes.append(causes[0] if causes else [r for r in results if not isinstance(r, str)])
         return outcomes
 
-    def _long_results(self, utterance: Utterance) -> list[T | None]:
+    def _long_results(self, utterance: Utterance) -> list[T | str]:
         results, held = [], []
         for block in self.reader.blocks(utterance):
             held.append(block)
@@ -153,11 +154,11 @@ class Engine(Generic[T]):
                 held = []
         return results
 
-    def _results(self, blocks: list[Block]) -> list[T | None]:
+    def _results(self, blocks: list[Block]) -> list[T | str]:
         by_rate = defaultdict(list)
         for index, block in enumerate(blocks):
             by_rate[block.sample_rate].append(index)
-        results: dict[int, T | None] = {}
+        results: dict[int, T | str] = {}
         for indices in by_rate.values():
             for bucket in length_buckets([len(blocks[i].waveform) for i in indices], self.budget):
                 batch = [indices[i] for i in bucket]
@@ -165,8 +166,8 @@ class Engine(Generic[T]):
         self.seconds += sum(len(b.waveform[b.kept()]) / b.sample_rate for b in blocks)
         return [results[index] for index in range(len(blocks))]
 
-    def _attempt(self, blocks: list[Block]) -> list[T | None]:
-        """The batch's results, halving it while it runs out of memory. None if one alone does."""
+    def _attempt(self, blocks: list[Block]) -> list[T | str]:
+        """The batch's results. One that fails is halved, until a lone block gives the cause."""
         try:
             waveform, lengths = pad_batch([block.waveform for block in blocks])
             if self.device.type == "cuda":
@@ -176,16 +177,19 @@ class Engine(Generic[T]):
                 results = self.compute(waveform, lengths.to(self.device), blocks[0].sample_rate)
             return [self.trim(result, block) for result, block in zip(results, blocks, strict=True)]
         except (MemoryError, RuntimeError) as error:
-            if not _is_out_of_memory(error):
+            if (cause := _cause_in_the_input(error)) is None:
                 raise
         # Only here, past the handler, has the traceback let go of the failed batch's tensors.
         if len(blocks) == 1:
-            return [None]
+            return [cause]
         half = len(blocks) // 2
-        self.budget = min(self.budget, max(half * len(block.waveform) for block in blocks))
+        if cause == _OUT_OF_MEMORY:
+            self.budget = min(self.budget, max(half * len(block.waveform) for block in blocks))
         return self._attempt(blocks[:half]) + self._attempt(blocks[half:])
 
 
-def _is_out_of_memory(error: Exception) -> bool:
+def _cause_in_the_input(error: Exception) -> str | None:
     by_type = isinstance(error, MemoryError | torch.OutOfMemoryError)
-    return by_type or any(sign in str(error) for sign in ("out of memory", "can't allocate memory"))
+    if by_type or any(sign in str(error) for sign in ("out of memory", "can't allocate memory")):
+        return _OUT_OF_MEMORY
+    return WRONG_SCALE if WRONG_SCALE in str(error) else None

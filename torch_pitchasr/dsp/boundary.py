@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.dsp.level import FULL_SCALE
 
+WRONG_SCALE = "the samples are far outside [-1, 1]; divide floats on the 16-bit scale by 32768"
 _HALVES = (torch.float16, torch.bfloat16)
 _LOUDEST = 32.0  # Mixing and resampling overshoot full scale, but never by 30 dB.
 
@@ -59,10 +60,7 @@ def check_batch(
 
 def check_scale(waveform: Tensor) -> None:
     """Refuse floats on the 16-bit scale, without making the host wait for the device."""
-    torch._assert_async(
-        ~(waveform.detach().abs().amax() > _LOUDEST),
-        "the samples are far outside [-1, 1]; divide floats on the 16-bit scale by 32768",
-    )
+    torch._assert_async(~(waveform.detach().abs().amax() > _LOUDEST), WRONG_SCALE)
 
 
 def like_input(result: Tensor, waveform: Tensor) -> Tensor:

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from torch_pitchasr.kernels.constants import TINY_POWER
+
 Tunable = float | Sequence[float]
 """One value for all channels, or one for each."""
 
@@ -21,11 +23,11 @@ def hard_step(margin: Tensor, slope: Tensor | float = 1.0) -> Tensor:
 
 def safe_sqrt(power: Tensor) -> Tensor:
     """A square root whose gradient is finite at zero."""
-    return (power + 1e-20).sqrt()
+    return (power + TINY_POWER).sqrt()
 
 
 def decibels(power: Tensor) -> Tensor:
-    return 10 * (power + 1e-20).log10()
+    return 10 * (power + TINY_POWER).log10()
 
 
 def register_tunable(module: nn.Module, name: str, value: Tunable, learnable: bool) -> None:

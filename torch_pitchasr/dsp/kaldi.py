@@ -5,7 +5,8 @@ from torch import Tensor, nn
 
 from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.dsp.mel import FilterBank
-from torch_pitchasr.dsp.spectrum import fft_size, power_of
+from torch_pitchasr.dsp.spectrum import fft_size
+from torch_pitchasr.kernels.magnitudes import power_of
 
 
 def kaldi_mel_weights(

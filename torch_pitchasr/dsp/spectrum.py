@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_pitchasr.dsp.framing import Framing
-from torch_pitchasr.dsp.gradients import safe_sqrt
+from torch_pitchasr.kernels.magnitudes import power_of, windowed_magnitudes
 
 
 def fft_size(length: int) -> int:
@@ -14,18 +14,12 @@ def fft_size(length: int) -> int:
     return 1 << (length - 1).bit_length()
 
 
-def power_of(spectrum: Tensor) -> Tensor:
-    """``abs(spectrum) ** 2``, several times faster than through ``abs``."""
-    real, imaginary = torch.view_as_real(spectrum).unbind(-1)
-    return torch.addcmul(real * real, imaginary, imaginary)
-
-
 def magnitude_spectrum(
     frames: Tensor, window: Tensor, n_fft: int, bins: int | None = None
 ) -> Tensor:
     """``abs(FFT(frames * window)) / sqrt(N)`` for ``(..., N)``, on all or the lowest ``bins``."""
     scaled = window / math.sqrt(frames.shape[-1])
-    return safe_sqrt(power_of(torch.fft.rfft(frames * scaled, n_fft)[..., :bins]))
+    return windowed_magnitudes(frames, scaled, n_fft, bins or n_fft // 2 + 1)
 
 
 def autocorrelation(frames: Tensor) -> Tensor:

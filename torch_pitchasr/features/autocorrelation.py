@@ -6,7 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from torch_pitchasr.dsp.gradients import register_tunable, safe_sqrt
-from torch_pitchasr.dsp.spectrum import autocorrelation, power_of
+from torch_pitchasr.dsp.spectrum import autocorrelation
+from torch_pitchasr.kernels.magnitudes import power_of
 from torch_pitchasr.kernels.sifting import sifted_parts
 
 

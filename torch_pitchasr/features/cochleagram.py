@@ -54,7 +54,7 @@ def correlogram(
     # Half of the lag to each side keeps the pairs centred on the frame.
     windows = pad(channels, (longest, longest)).unfold(2, size, 1).transpose(1, 2)
     starts = torch.arange(lags.shape[1], device=lags.device) * hop + longest - lags // 2
-    items = torch.arange(len(lags), device=lags.device)[:, None]
+    items = torch.arange(lags.shape[0], device=lags.device)[:, None]
     early, late = windows[items, starts], windows[items, starts + lags]
     norms = [torch.linalg.vector_norm(part, dim=-1) for part in (early, late)]
     return torch.linalg.vecdot(early, late), (norms[0].square() + norms[1].square()) / 2

@@ -67,7 +67,7 @@ class KaldiFrontend(Frontend):
         self, waveform: Tensor, lengths: Tensor | None, memory: Memory | None = None
     ) -> Signal:
         frames = self.framing.frame_lengths(waveform, lengths)
-        gain = waveform.new_full((len(waveform), 1), self.settings.sample_scale)
+        gain = waveform.new_full((waveform.shape[0], 1), self.settings.sample_scale)
         valid = valid_steps(self.framing.split(waveform), frames)
         return Signal(zero_padding(waveform, lengths) * gain, gain, frames, valid, memory)
 

@@ -25,3 +25,6 @@ MILLS = (
 
 # Smaller posteriors become exactly zero, which lets the likelihood's backward pass skip them.
 MIN_POSTERIOR = 1e-9
+
+# Added under a root or a logarithm, whose gradient would be infinite at zero.
+TINY_POWER = 1e-20

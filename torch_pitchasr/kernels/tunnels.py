@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_pitchasr.kernels.constants import TINY_POWER
 from torch_pitchasr.kernels.dispatch import has_cpu_forward, launch, operator
 
 
@@ -46,7 +47,7 @@ def continuous_spectrum(frames: Tensor, omega: Tensor) -> tuple[Tensor, Tensor]:
 def definition(frames: Tensor, f0: Tensor, bins: int, count: int) -> Tensor:
     positions = pad(torch.arange(count, dtype=f0.dtype, device=f0.device) + 0.5, (1, 0))
     real, imaginary = continuous_spectrum(frames, 2 * math.pi * f0[..., None] * positions)
-    samples = ((real.square() + imaginary.square()) / frames.shape[-1] + 1e-20).sqrt()
+    samples = ((real.square() + imaginary.square()) / frames.shape[-1] + TINY_POWER).sqrt()
     harmonic = torch.linspace(0, 0.5, bins, dtype=f0.dtype, device=f0.device) / f0[..., None]
     index = torch.minimum(2 * harmonic, harmonic + 0.5)  # The first interval is half as wide.
     below = index.detach().long().clamp(0, count - 1)

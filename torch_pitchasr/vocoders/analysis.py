@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_pitchasr.dsp.spectrum import power_of
+from torch_pitchasr.kernels.magnitudes import power_of
 
 POWER_FLOOR = 1e-14
 

@@ -5,8 +5,9 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_pitchasr.dsp.spectrum import fft_size, power_of
+from torch_pitchasr.dsp.spectrum import fft_size
 from torch_pitchasr.features.mel_cepstra import MelCepstrum, mel_alpha
+from torch_pitchasr.kernels.magnitudes import power_of
 from torch_pitchasr.pitch import DEFAULT_TRACKER
 from torch_pitchasr.vocoders.analysis import POWER_FLOOR
 from torch_pitchasr.vocoders.base import Vocoder

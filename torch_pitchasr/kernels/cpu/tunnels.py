@@ -6,6 +6,7 @@ import numpy as np
 from numpy import ndarray
 from torch import Tensor
 
+from torch_pitchasr.kernels.constants import TINY_POWER
 from torch_pitchasr.kernels.cpu.lanes import LANES, broadcast, load, store
 from torch_pitchasr.kernels.cpu.runtime import array, kernel, run, worker_count
 
@@ -31,7 +32,7 @@ def _interpolate(
             cos, sin, real, imag = load(turn, 0), load(turn, 1), broadcast(0), broadcast(0)
             for sample in frames[i]:  # Horner's rule, up to a phase that the modulus drops.
                 real, imag = real * cos + (sample - imag * sin), real * sin + imag * cos
-            store(samples, group, (real * real + imag * imag) * (1 / size) + 1e-20)
+            store(samples, group, (real * real + imag * imag) * (1 / size) + TINY_POWER)
             for lane in range(LANES):
                 samples[group, lane] = np.sqrt(samples[group, lane])
         spacing = np.float32(0.5 / (bins - 1) / f0[i])

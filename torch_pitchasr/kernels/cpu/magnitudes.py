@@ -1,0 +1,36 @@
+"""Magnitude spectra in blocks that stay in the cache. The FFT itself is torch's."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_pitchasr.kernels.constants import TINY_POWER
+from torch_pitchasr.kernels.cpu.runtime import array, kernel
+
+_BLOCK_SAMPLES = 1 << 18
+
+
+@kernel
+def _moduli(out: np.ndarray, pairs: np.ndarray) -> None:
+    for row in range(out.shape[0]):
+        for k in range(out.shape[1]):
+            real, imag = pairs[row, 2 * k], pairs[row, 2 * k + 1]
+            out[row, k] = np.sqrt(real * real + imag * imag + np.float32(TINY_POWER))
+
+
+def windowed_magnitudes(frames: Tensor, window: Tensor, n_fft: int, bins: int) -> Tensor:
+    batch, count, size = frames.shape
+    out = frames.new_empty(batch, count, bins)
+    if not out.numel():
+        return out
+    rows = max(1, _BLOCK_SAMPLES // n_fft)
+    items = max(1, rows // count)
+    padded = frames.new_zeros(min(items, batch), min(rows, count), n_fft)
+    for first in range(0, batch, items):
+        for start in range(0, count, rows):
+            where = slice(first, first + items), slice(start, start + rows)
+            block = padded[: len(frames[where]), : frames[where].shape[1]]
+            torch.mul(frames[where], window, out=block[..., :size])
+            pairs = torch.view_as_real(torch.fft.rfft(block)).flatten(0, 1).flatten(1)
+            _moduli(array(out[where]).reshape(-1, bins), array(pairs))
+    return out
