@@ -17,7 +17,7 @@ from torch_pitchasr.dsp.gradients import hard_step
 from torch_pitchasr.dsp.level import LevelNormalization
 from torch_pitchasr.dsp.lpc import lpc, polynomial_roots
 from torch_pitchasr.dsp.resample import resample
-from torch_pitchasr.kernels import magnitudes, recursion
+from torch_pitchasr.kernels import magnitudes, newton, recursion
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -48,6 +48,17 @@ def test_blocked_magnitudes_equal_their_definition(shape):
     torch.testing.assert_close(
         magnitudes.windowed_magnitudes(*inputs), magnitudes.definition(*inputs)
     )
+
+
+def test_the_newton_kernel_equals_its_definition():
+    lags = (0.1 + torch.rand(70, 99)) @ torch.cos(
+        torch.linspace(0, 3.14, 99)[:, None] * torch.arange(19)
+    )
+    lags[3] *= -1
+    inputs = lags, torch.randn(70, 10)
+    solution = newton.solve_toeplitz_plus_hankel(*inputs)
+    torch.testing.assert_close(solution, newton.definition(*inputs))
+    assert solution[2].all() and not solution[3].any()
 
 
 def test_mfcc_is_the_thesis_analysis_written_out():

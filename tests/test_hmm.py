@@ -159,9 +159,10 @@ def test_a_wide_beam_prunes_nothing_and_a_narrow_one_interpolates():
     hmm, features, lengths = random_hmm(floor=-5.0), torch.randn(2, 23, 4), torch.tensor([23, 10])
     mask = torch.rand(2, 23, 2)
     exact = hmm(features, lengths, mask).detach()
-    assert_close(pruned_scores(hmm, features, lengths, mask, 1e4)[1, :10], exact[1, :10])
-    agreeing = torch.isclose(pruned_scores(hmm, features, lengths, mask, 0.1)[0], exact[0])
-    assert agreeing[::4].all() and agreeing.any(1).all() and agreeing.float().mean() < 0.6
+    wide, narrow = (pruned_scores(hmm, features, lengths, mask, beam) for beam in (1e3, 2))
+    assert hmm.decode(wide, lengths) == hmm.decode(exact, lengths)
+    shares = [torch.isclose(scores[0], exact[0]).float().mean() for scores in (wide, narrow)]
+    assert shares[0] > 0.9 and 0.3 < shares[1] < 0.7
 
 
 def test_parallel_model_combination_adds_powers():

@@ -142,7 +142,7 @@ def test_streaming_needs_the_causal_setting():
 
 
 def test_a_front_end_is_a_lhotse_extractor(tmp_path):
-    from lhotse import FeatureExtractor, Recording
+    from lhotse import Fbank, FeatureExtractor, Recording
 
     from torch_pitchasr.cli.demo import CLIPS
     from torch_pitchasr.lhotse import PitchasrExtractor
@@ -150,7 +150,7 @@ def test_a_front_end_is_a_lhotse_extractor(tmp_path):
     cut = Recording.from_file(sorted(CLIPS.glob("*.flac"))[0]).to_cut()
     extractor = PitchasrExtractor.wrap(pa.frontend("fbank-pitch"))
     features = cut.compute_features(extractor)
-    assert features.shape == (round(cut.duration * 100), 83)
+    assert features.shape == (len(cut.resample(16000).compute_features(Fbank())), 83)
     extractor.to_yaml(tmp_path / "extractor.yaml")
     np.testing.assert_array_equal(
         cut.compute_features(FeatureExtractor.from_yaml(tmp_path / "extractor.yaml")), features

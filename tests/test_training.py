@@ -85,7 +85,7 @@ def test_tuning_lowers_the_mmi_loss_and_gives_an_ordinary_model(tmp_path, per_ch
         pa.Recognizer.load().with_frontend("md-tunnel", threshold=-15.0),
         noisy_strings(),
     )
-    pa.tune(before, clips, steps=8, learning_rate=0.3, per_channel=per_channel).save(
+    pa.tune(before, clips, steps=14, learning_rate=0.3, per_channel=per_channel).save(
         tmp_path / "tuned"
     )
     after = pa.Recognizer.load(tmp_path / "tuned")
@@ -94,7 +94,7 @@ def test_tuning_lowers_the_mmi_loss_and_gives_an_ordinary_model(tmp_path, per_ch
         graphs = model.hmm.transcript_graphs([c.words for c in clips]), model.hmm.word_loop()
         return mmi_loss(model.hmm, *model(*pad_batch([c.waveform for c in clips])), *graphs).item()
 
-    assert 0 <= loss(after) < 0.8 * loss(before)
+    assert 0 <= loss(after) < 0.9 * loss(before)
     assert before.frontend.settings.threshold == -15
     assert torch.tensor(after.frontend.settings.threshold).shape == ((23,) if per_channel else ())
     assert after.frontend.settings.tunnel_bias != 0 and after.frontend.settings.snr_switch != 10

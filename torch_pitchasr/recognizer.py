@@ -34,7 +34,7 @@ class Recognizer(nn.Module):
 
     Args:
         pmc: Parallel model combination: add each utterance's noise to the model's means.
-        beam: When decoding, skip the likelihoods of states this far under a nearby frame's best.
+        beam: When decoding, score exactly only the paths this near the best, in log likelihood.
     """
 
     def __init__(

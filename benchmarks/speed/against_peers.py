@@ -18,6 +18,7 @@ from benchmarks.measure import Timing, timed
 from benchmarks.workload import RATE, aurora_size_model
 from torch_pitchasr.dsp.resample import resample
 from torch_pitchasr.hmm import reestimation
+from torch_pitchasr.kernels.trellis import Trellis, forward_score
 
 
 class Race(NamedTuple):
@@ -125,11 +126,11 @@ def decoding(batch: Tensor) -> Iterator[Race]:
         theirs,
         check,
     )
-    recognizer.beam = 30
+    recognizer.beam = 60
     pruned = timed(partial(recognizer.transcribe, batch), device)
     changed = np.mean([a != b for a, b in zip(pruned.result, whole.result, strict=True)])
     yield _race(
-        "with a beam of 30",
+        "with a beam of 60",
         "hmmlearn decode",
         10,
         (_seconds(batch), pruned),
@@ -155,9 +156,17 @@ def decoding(batch: Tensor) -> Iterator[Race]:
             )
 
     ours, other = timed(partial(our_pass, 2), device), timed(their_pass)
-    check = _checked(
-        "log likelihoods' difference", abs(ours.result.sum().item() / other.result - 1), 0.01
+    # hmmlearn normalises the loop's rows and may end in any state, so compare under its graph.
+    nodes, log = torch.arange(hmm.n_states), lambda array: torch.tensor(array).log()[None]
+    graph = (
+        nodes[None],
+        nodes.expand(1, len(nodes), -1),
+        log(peer.transmat_.T),
+        log(peer.startprob_),
     )
+    trellis = Trellis(*(part.to(device) for part in (*graph, torch.zeros(1, len(nodes)))))
+    total = forward_score(hmm(features[:2]), lengths[:2], trellis).sum().item()
+    check = _checked("log likelihoods' difference", abs(total / other.result - 1), 1e-4)
     yield _race(
         "one Baum-Welch pass", "hmmlearn fit", 20, (theirs[0], ours), (theirs[0], other), check
     )

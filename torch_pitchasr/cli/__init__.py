@@ -1,5 +1,7 @@
 """The ``pitchasr`` command. Each command imports torch only once it runs."""
 
+import atexit
+import gc
 import io
 import logging
 import os
@@ -71,6 +73,10 @@ class _Stderr(logging.Handler):
 
 def main(arguments: list[str] | None = None) -> None:
     """Exits with 0 on success, 1 if inputs were skipped, and 2 if the job could not be done."""
+    # Torch's import makes a million lasting objects. Sweeping them again and again, and once more
+    # at exit, takes longer than recognising a short file.
+    gc.set_threshold(200_000, 30, 30)
+    atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):
         # Transcripts in a pipe are UTF-8 whatever the locale, and no name stops a terminal.
         sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="replace")

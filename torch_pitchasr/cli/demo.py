@@ -12,7 +12,7 @@ def demo(
     file: Annotated[
         Path | None, Argument(help="Spoken English digits. [default: synthetic clips]")
     ] = None,
-    snr: Annotated[float, Option(help="Of the added noise, in dB.")] = 5.0,
+    snr: Annotated[float, Option(help="Of the added noise, in dB.")] = 10.0,
     noise: Annotated[
         Path | None, Option(help="A recording. [default: synthetic pink noise]")
     ] = None,

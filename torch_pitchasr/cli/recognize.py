@@ -24,7 +24,7 @@ def recognize(
     ] = "text",
     out: Annotated[Path | None, Option(help="Write to this file instead of printing.")] = None,
     word_penalty: Annotated[float | None, Option(help="Raise it against extra words.")] = None,
-    beam: Annotated[float | None, Option(min=1, help="Prune likelihoods; 30 is safe.")] = None,
+    beam: Annotated[float | None, Option(min=1, help="Prune likelihoods; try 60.")] = None,
     pmc: Annotated[bool, Option("--pmc", help="Use parallel model combination.")] = False,
 ) -> None:
     """Print the words of each input, as id<TAB>words."""

@@ -1,14 +1,15 @@
 """The two filters that precede every analysis (thesis 3.1 and 3.2)."""
 
 from torch import Tensor, nn
-from torch.nn.functional import pad
 
 from torch_pitchasr.kernels.recursion import one_pole
 
 
 def pre_emphasize(waveform: Tensor, coefficient: float = 0.97) -> Tensor:
     """``y[n] = x[n] - coefficient * x[n - 1]`` along the last dimension."""
-    return waveform.sub(pad(waveform[..., :-1], (1, 0)), alpha=coefficient)
+    filtered = waveform.clone()
+    filtered[..., 1:].sub_(waveform[..., :-1], alpha=coefficient)
+    return filtered
 
 
 def remove_offset(waveform: Tensor, pole: float = 0.999) -> Tensor:

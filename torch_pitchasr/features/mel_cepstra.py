@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torch_pitchasr.kernels.newton import solve_toeplitz_plus_hankel
+
 
 def mel_alpha(sample_rate: int) -> float:
     """The all-pass constant whose warping is nearest to the mel scale."""
@@ -21,7 +23,6 @@ class MelCepstrum(nn.Module):
     moments: Tensor
     projection: Tensor
     smoothing: Tensor
-    hessian_terms: Tensor
 
     def __init__(self, n_fft: int, order: int, alpha: float) -> None:
         super().__init__()
@@ -47,8 +48,6 @@ class MelCepstrum(nn.Module):
             self.register_buffer(
                 name, value.to(torch.get_default_dtype()).contiguous(), persistent=False
             )
-        terms = torch.stack([(m[:, None] - m).abs(), m[:, None] + m]).flatten(1)
-        self.register_buffer("hessian_terms", terms, persistent=False)
 
     def fit(self, log_magnitude: Tensor) -> Tensor:
         """The least-squares fit to a smooth log spectrum, on the warped axis."""
@@ -76,14 +75,7 @@ class MelCepstrum(nn.Module):
         residual = periodogram * (coefficients @ (-2 * self.cosines)).clamp(-60, 60).exp()
         correlation = residual @ self.moments
         slope = correlation[..., :size] - self.moments[:, :size].sum(0)
-        toeplitz, hankel = (
-            correlation.detach().index_select(-1, terms) for terms in self.hessian_terms
-        )
-        hessian = toeplitz.add_(hankel).unflatten(-1, (size, size))
-        hessian.diagonal(dim1=-2, dim2=-1).mul_(1 + 1e-5)
-        factor, failed = torch.linalg.cholesky_ex(hessian)
-        step = torch.cholesky_solve(slope[..., None], factor)[..., 0]
-        step = torch.where(failed[..., None] > 0, 0, step)
+        step = solve_toeplitz_plus_hankel(correlation.detach(), slope)
         # Far from the minimum a full step can overshoot into the steep side of the exponential.
         drop = (step.detach() @ self.cosines).amin(-1, keepdim=True)
         return coefficients + step / (-drop).clamp_min(1)

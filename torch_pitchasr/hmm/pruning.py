@@ -1,10 +1,13 @@
 """Beam pruning of the likelihoods, which are most of the cost of decoding."""
 
+import math
+
 import torch
 from torch import Tensor
 
-from torch_pitchasr.dsp.padding import take_steps, valid_steps
+from torch_pitchasr.dsp.padding import extend_edges
 from torch_pitchasr.hmm.model import HMM
+from torch_pitchasr.kernels.constants import MIN_POSTERIOR
 
 _STRIDE = 4
 
@@ -13,29 +16,26 @@ _STRIDE = 4
 def pruned_scores(
     hmm: HMM, features: Tensor, lengths: Tensor, mask: Tensor | None, beam: float
 ) -> Tensor:
-    """State scores that are exact wherever they could matter.
+    """State scores that are exact on the paths within about ``beam`` of the best.
 
-    Every fourth frame is scored in full. Between two such frames, only the states within ``beam``
-    of the best at either end are scored; the rest are interpolated. Nothing is cut off, so a
+    Every fourth frame is scored in full and the rest are interpolated. A forward-backward pass
+    over that estimate finds the likely paths, and only their states are scored exactly. The beam
+    has to be on paths: where the mask is low, all states score alike. Nothing is cut off, so a
     path always survives.
     """
-    frames = torch.arange(features.shape[1], device=features.device)
-    anchors = (lengths + _STRIDE - 1) // _STRIDE
+    frames, anchors = features.shape[1], (lengths + _STRIDE - 1) // _STRIDE
     coarse = hmm(features[:, ::_STRIDE], anchors, None if mask is None else mask[:, ::_STRIDE])
-    best, best_state = coarse.max(-1)
-    close = coarse > (best - beam)[..., None]
-    before = (frames // _STRIDE).expand(len(features), -1)
-    after = (before + 1).minimum(anchors[:, None] - 1).clamp_min(0)
-    progress = (frames % _STRIDE / _STRIDE).to(coarse.dtype)[:, None]
-    scores = torch.lerp(take_steps(coarse, before), take_steps(coarse, after), progress)
+    following = extend_edges(coarse, anchors, 0, 1)[:, 1:]
+    progress = torch.arange(_STRIDE, device=coarse.device).to(coarse)[:, None] / _STRIDE
+    estimate = torch.lerp(coarse[:, :, None], following[:, :, None], progress)
+    estimate = estimate.flatten(1, 2)[:, :frames]
 
-    # The kernel skips a state for a whole block of frames, so like frames are put together.
-    item, frame = (valid_steps(features, lengths) & (frames % _STRIDE > 0)).nonzero().T
-    order = best_state[item, frame // _STRIDE].argsort(stable=True)
-    item, frame = item[order], frame[order]
-    if len(order):
-        needed = close[item, before[item, frame]] | close[item, after[item, frame]]
-        masks = None if mask is None else mask[item, frame][None]
-        exact = hmm(features[item, frame][None], None, masks, needed[None])[0]
-        scores[item, frame] = torch.where(needed, exact, scores[item, frame])
-    return scores
+    # At this scale, the posterior of a path one beam under the best is the least that counts.
+    scale = -math.log(MIN_POSTERIOR) / beam
+    with torch.inference_mode(False), torch.enable_grad():
+        scaled = (scale * estimate).requires_grad_()
+        totals = hmm.log_probability(scaled, lengths.clone(), hmm.word_loop(), scale)
+        (posteriors,) = torch.autograd.grad(totals, scaled, torch.ones_like(totals))
+    needed = posteriors >= MIN_POSTERIOR
+    needed[:, ::_STRIDE] = False
+    return torch.where(needed, hmm(features, lengths, mask, needed), estimate)

@@ -36,11 +36,12 @@ UNIT = f32(math.sqrt(0.5 / math.log(2)))
 NEGLIGIBLE_SHARE = 1e-7
 
 # Rows of the table of constants, which has a column for each component and channel.
-MEAN, SCALE, HEIGHT, LOG_HEIGHT, FLOOR_Y, FLOOR_EXPONENT, FLOOR_TAIL, ABOVE_FLOOR, CONSTANTS = (
-    range(9)
-)
+MEAN, SCALE, HEIGHT, LOG_HEIGHT = range(4)
+FLOOR_Y, FLOOR_EXPONENT, FLOOR_BELL, FLOOR_TAIL, ABOVE_FLOOR, CONSTANTS = range(4, 10)
 # Rows of a block of frames, repeated for each channel.
 VALUE, RELIABLE, UNRELIABLE, INVERSE_SPAN, FACTOR_BELOW, ROWS = range(6)
+# Rows that the backward pass keeps for each channel. The last three are over the evidence.
+KEPT_Y, KEPT_BELL, KEPT_FLOOR_BELL, KEPT_MASS, KEPT = range(5)
 
 
 @kernel
@@ -57,6 +58,7 @@ def _tabulate(table: ndarray, floor: float) -> None:
         store(table, LOG_HEIGHT * groups + i, log2(PEAK * inverse_deviation))
         store(table, FLOOR_Y * groups + i, y)
         store(table, FLOOR_EXPONENT * groups + i, y * y)
+        store(table, FLOOR_BELL * groups + i, exp2(0 - y * y))
         store(table, FLOOR_TAIL * groups + i, tail)
         store(table, ABOVE_FLOOR * groups + i, choose(y < 0, 1 - beyond, beyond))
 
@@ -106,17 +108,27 @@ def _bounded_terms(block: ndarray, row: int, table: ndarray, i: int) -> tuple[La
     mass = choose(factored, below, above)
     evidence = load(block, row + RELIABLE) * table[HEIGHT, i] * bell
     evidence += load(block, row + UNRELIABLE) * mass
-    return y, choose(factored, y * y, 0), bell, mass, larger(evidence, MIN_EVIDENCE)
+    floor_bell = choose(factored, decay, table[FLOOR_BELL, i])
+    return y, choose(factored, y * y, 0), bell, floor_bell, mass, larger(evidence, MIN_EVIDENCE)
 
 
 @inline
-def _component(block: ndarray, table: ndarray, first: int, n_bounded: int) -> Lanes:
+def _component(
+    block: ndarray, table: ndarray, first: int, n_bounded: int, kept: ndarray | None
+) -> Lanes:
     """The binary log likelihood of one component, whose constants start at column ``first``."""
     total, product = broadcast(0), broadcast(1)
     for start in range(0, n_bounded, 3):  # Three factors of MIN_EVIDENCE still fit a float32.
         for channel in range(start, min(start + 3, n_bounded)):
             i = np.uint64(first + channel)
-            _, factor, _, _, evidence = _bounded_terms(block, channel * ROWS, table, i)
+            terms = _bounded_terms(block, channel * ROWS, table, i)
+            y, factor, bell, floor_bell, mass, evidence = terms
+            if kept is not None:
+                gain = choose(evidence > MIN_EVIDENCE, 1 / evidence, 0)
+                store(kept, channel * KEPT + KEPT_Y, y)
+                store(kept, channel * KEPT + KEPT_BELL, gain * bell)
+                store(kept, channel * KEPT + KEPT_FLOOR_BELL, gain * floor_bell)
+                store(kept, channel * KEPT + KEPT_MASS, gain * mass)
             total -= factor
             product *= evidence
         total += exponent(product)
@@ -128,12 +140,31 @@ def _component(block: ndarray, table: ndarray, first: int, n_bounded: int) -> La
     return total + log2(product)
 
 
+@inline
+def _mixture(
+    block: ndarray, table: ndarray, log_weights: ndarray, state: int, n_bounded: int
+) -> Lanes:
+    """One state's natural log likelihood."""
+    n_mixtures, n_channels = log_weights.shape[1], len(block) // ROWS
+    best, total = broadcast(-1e30), broadcast(0)
+    for mixture in range(n_mixtures):
+        if log_weights[state, mixture] > -np.inf:
+            first = (state * n_mixtures + mixture) * n_channels
+            score = _component(block, table, first, n_bounded, None)
+            score += log_weights[state, mixture] / LN2
+            ratio = exp2(0 - magnitude(score - best))
+            total = choose(score > best, total * ratio + 1, total + ratio)
+            best = larger(best, score)
+    return (best + log2(total)) * LN2
+
+
 @kernel
 def _forward(
     worker: int,
     workers: int,
     out: ndarray,
     needed: ndarray,
+    scattered: bool,
     features: ndarray,
     mask: ndarray,
     all_frames: ndarray,
@@ -142,8 +173,17 @@ def _forward(
     floor: float,
     n_bounded: int,
 ) -> None:
-    (n_states, n_mixtures), n_channels = log_weights.shape, features.shape[1]
-    block, scores = _aligned_rows(n_channels * ROWS), _aligned_rows(n_states)
+    n_states = len(log_weights)
+    block, scores = _aligned_rows(features.shape[1] * ROWS), _aligned_rows(n_states)
+    if scattered:  # Any block of neighbouring frames would need most states, so each picks its own.
+        for state in np.arange(worker, n_states, workers):
+            own = all_frames[needed[:, state][all_frames]]
+            for start in range(0, own.size, LANES):
+                _fill(block, features, mask, own[start : start + LANES], floor, n_bounded)
+                store(scores, 0, _mixture(block, table, log_weights, state, n_bounded))
+                for lane, frame in enumerate(own[start : start + LANES]):
+                    out[frame, state] = scores[0, lane]
+        return
     wanted = np.full(n_states, needed.size == 0)
     for start in range(worker * LANES, all_frames.size, workers * LANES):
         frames = all_frames[start : start + LANES]
@@ -155,16 +195,7 @@ def _forward(
                     wanted[other] |= needed[frame, other]
         states = np.flatnonzero(wanted)
         for state in states:
-            best, total = broadcast(-1e30), broadcast(0)
-            for mixture in range(n_mixtures):
-                if log_weights[state, mixture] > -np.inf:
-                    first = (state * n_mixtures + mixture) * n_channels
-                    score = _component(block, table, first, n_bounded)
-                    score += log_weights[state, mixture] / LN2
-                    ratio = exp2(0 - magnitude(score - best))
-                    total = choose(score > best, total * ratio + 1, total + ratio)
-                    best = larger(best, score)
-            store(scores, state, (best + log2(total)) * LN2)
+            store(scores, state, _mixture(block, table, log_weights, state, n_bounded))
         for lane, frame in enumerate(frames):
             for state in states:
                 if needed.size == 0 or needed[frame, state]:
@@ -173,22 +204,25 @@ def _forward(
 
 @inline
 def _bounded_slopes(
-    share: Lanes, block: ndarray, row: int, table: ndarray, i: int
+    share: Lanes, block: ndarray, kept: ndarray, channel: int, table: ndarray, i: int
 ) -> tuple[Lanes, ...]:
     """``share`` times a channel's log evidence, derived by value, weight, mean, log deviation."""
-    y, factor, bell, mass, evidence = _bounded_terms(block, row, table, i)
-    z, floor_z, scale = y * (1 / UNIT), table[FLOOR_Y, i] / UNIT, table[SCALE, i] / UNIT
+    row, at = channel * ROWS, channel * KEPT
+    z, floor_z = load(kept, at + KEPT_Y) * (1 / UNIT), table[FLOOR_Y, i] * (1 / UNIT)
     unreliable, inverse_span = load(block, row + UNRELIABLE), load(block, row + INVERSE_SPAN)
-    gain = choose(evidence > MIN_EVIDENCE, share / evidence, 0)
-    density, mean_density = table[HEIGHT, i] * bell, mass * inverse_span
+    bell, scale = share * load(kept, at + KEPT_BELL), table[SCALE, i] * (1 / UNIT)
+    density, mean_density = (
+        table[HEIGHT, i] * bell,
+        share * load(kept, at + KEPT_MASS) * inverse_span,
+    )
     reliable = load(block, row + RELIABLE) * density
     by_z = PEAK * unreliable * bell - reliable * z
-    by_floor_z = -PEAK * unreliable * exp2(smaller(factor - table[FLOOR_EXPONENT, i], 0))
+    by_floor_z = PEAK * unreliable * share * load(kept, at + KEPT_FLOOR_BELL)
     return (
-        gain * (scale * by_z - unreliable * mean_density),
-        choose(inverse_span > 0, gain * (density - mean_density), 0),
-        -scale * gain * (by_z + by_floor_z),
-        0 - gain * (reliable + z * by_z + floor_z * by_floor_z),
+        scale * by_z - unreliable * mean_density,
+        choose(inverse_span > 0, density - mean_density, 0),
+        scale * (by_floor_z - by_z),
+        floor_z * by_floor_z - (reliable + z * by_z),
     )
 
 
@@ -222,7 +256,7 @@ def _backward(
 ) -> None:
     (n_states, n_mixtures), n_channels = log_weights.shape, features.shape[1]
     block, frame_grads = _aligned_rows(n_channels * ROWS), _aligned_rows(2 * n_channels)
-    column = _aligned_rows(2)
+    column, kept = _aligned_rows(2), _aligned_rows(n_bounded * KEPT)
     for start in range(worker * LANES, all_frames.size, workers * LANES):
         frames = all_frames[start : start + LANES]
         _fill(block, features, mask, frames, floor, n_bounded)
@@ -240,7 +274,7 @@ def _backward(
                 if log_weights[state, mixture] == -np.inf:
                     continue
                 first = (state * n_mixtures + mixture) * n_channels
-                score = _component(block, table, first, n_bounded)
+                score = _component(block, table, first, n_bounded, kept)
                 part = exp2(
                     smaller(score + (log_weights[state, mixture] - load(column, 1)) / LN2, 0)
                 )
@@ -251,7 +285,7 @@ def _backward(
                 for channel in range(n_channels):
                     i, row = np.uint64(first + channel), 2 * channel
                     if channel < n_bounded:
-                        slopes = _bounded_slopes(share, block, channel * ROWS, table, i)
+                        slopes = _bounded_slopes(share, block, kept, channel, table, i)
                     else:
                         slopes = _unbounded_slopes(share, block, channel * ROWS, table, i)
                     store(frame_grads, row, load(frame_grads, row) + slopes[0])
@@ -291,7 +325,8 @@ def forward(needed: Tensor | None, *inputs: Any) -> Tensor:
     workers, operands = _operands(*inputs)
     out = features.new_zeros(*features.shape[:2], len(means))
     flags = np.empty((0, 0), bool) if needed is None else array(needed.flatten(0, 1))
-    run(_forward, workers, array(out.flatten(0, 1)), flags, *operands)
+    scattered = bool(np.count_nonzero(flags[1:] != flags[:-1]) > flags.size / LANES)
+    run(_forward, workers, array(out.flatten(0, 1)), flags, scattered, *operands)
     return out
 
 

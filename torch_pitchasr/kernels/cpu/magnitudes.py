@@ -11,11 +11,11 @@ _BLOCK_SAMPLES = 1 << 18
 
 
 @kernel
-def _moduli(out: np.ndarray, pairs: np.ndarray) -> None:
+def _powers(out: np.ndarray, pairs: np.ndarray) -> None:
     for row in range(out.shape[0]):
         for k in range(out.shape[1]):
-            real, imag = pairs[row, 2 * k], pairs[row, 2 * k + 1]
-            out[row, k] = np.sqrt(real * real + imag * imag + np.float32(TINY_POWER))
+            real, imag = pairs[row, np.uint64(2 * k)], pairs[row, np.uint64(2 * k + 1)]
+            out[row, k] = real * real + imag * imag + np.float32(TINY_POWER)
 
 
 def windowed_magnitudes(frames: Tensor, window: Tensor, n_fft: int, bins: int) -> Tensor:
@@ -32,5 +32,6 @@ def windowed_magnitudes(frames: Tensor, window: Tensor, n_fft: int, bins: int) -
             block = padded[: len(frames[where]), : frames[where].shape[1]]
             torch.mul(frames[where], window, out=block[..., :size])
             pairs = torch.view_as_real(torch.fft.rfft(block)).flatten(0, 1).flatten(1)
-            _moduli(array(out[where]).reshape(-1, bins), array(pairs))
+            _powers(array(out[where]).reshape(-1, bins), array(pairs))
+            out[where].sqrt_()
     return out

@@ -3,17 +3,17 @@
 import numpy as np
 from torch import Tensor
 
-from torch_pitchasr.kernels.cpu.runtime import array, kernel
+from torch_pitchasr.kernels.cpu.runtime import array, kernel, run, worker_count
 
 
 @kernel
-def _filter(out: np.ndarray, signal: np.ndarray, pole: float) -> None:
-    for row in range(signal.shape[0]):
+def _filter(worker: int, workers: int, out: np.ndarray, signal: np.ndarray, pole: float) -> None:
+    for row in range(worker, signal.shape[0], workers):
         state = 0.0
         for n in range(signal.shape[1]):
             state = signal[row, n] + pole * state
             # A decay through digital silence would end in slow denormal numbers.
-            if n % 64 == 0 and abs(state) < 1e-25:
+            if n & 63 == 0 and abs(state) < 1e-25:
                 state = 0.0
             out[row, n] = state
 
@@ -22,5 +22,6 @@ def one_pole(signal: Tensor, pole: float) -> Tensor:
     out = signal.new_empty(signal.shape)
     if out.numel():
         shape = -1, signal.shape[-1]
-        _filter(array(out).reshape(shape), array(signal).reshape(shape), pole)
+        rows = [array(tensor).reshape(shape) for tensor in (out, signal)]
+        run(_filter, worker_count(min(len(rows[0]), out.numel() >> 17)), *rows, pole)
     return out
