@@ -15,6 +15,7 @@ from torch_pitchasr.training.pitch import PitchBatch, PitchTraining
 from torch_pitchasr.training.prior import train_prior
 from torch_pitchasr.training.segments import align, word_runs
 from torch_pitchasr.training.trainer import fit
+from torch_pitchasr.training.tuning import ACOUSTIC_SCALE
 
 SMALL = {"states": 6, "mixtures": 2}
 
@@ -92,7 +93,9 @@ def test_tuning_lowers_the_mmi_loss_and_gives_an_ordinary_model(tmp_path, per_ch
 
     def loss(model):
         graphs = model.hmm.transcript_graphs([c.words for c in clips]), model.hmm.word_loop()
-        return mmi_loss(model.hmm, *model(*pad_batch([c.waveform for c in clips])), *graphs).item()
+        return mmi_loss(
+            model.hmm, *model(*pad_batch([c.waveform for c in clips])), *graphs, ACOUSTIC_SCALE
+        ).item()
 
     assert 0 <= loss(after) < 0.9 * loss(before)
     assert before.frontend.settings.threshold == -15

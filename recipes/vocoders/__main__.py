@@ -84,7 +84,7 @@ def scores_by_group(
 
 def main() -> None:
     parser = arguments(__doc__, "vocoders", "an4", "fda")
-    parser.add_argument("--every", type=int, default=5, help="take one FDA sentence in this many")
+    parser.add_argument("--every", type=int, default=10, help="take one FDA sentence in this many")
     options = parse(parser)
     dates = [clip for clip in an4(options.an4, "test", RATE) if clip.id.startswith("cen8")]
     sentences = [

@@ -12,8 +12,8 @@ RIDGE = 1e-5
 def solve_toeplitz_plus_hankel(lags: Tensor, target: Tensor) -> Tensor:
     """``x`` with ``sum((lags[abs(i - j)] + lags[i + j]) * x[j]) = target[i]``.
 
-    ``target`` is ``(..., n)`` and ``lags`` is ``(..., 2 * n - 1)``. The result is 0 where the matrix
-    is not positive definite.
+    ``target`` is ``(..., n)`` and ``lags`` is ``(..., 2 * n - 1)``. The result is 0 where the
+    matrix is not positive definite.
     """
     return (_solve_toeplitz_plus_hankel if has_cpu_forward(target, lags) else definition)(
         lags, target

@@ -16,7 +16,7 @@ from torch_pitchasr.recognizer import Recognizer
 from torch_pitchasr.training.discriminative import mmi_loss
 from torch_pitchasr.training.trainer import Resumable, one_cycle
 
-_MMI_WEIGHT = 10.0
+_MMI_WEIGHT, _ACOUSTIC_SCALE = 10.0, 0.05
 
 
 class MaskBatch(NamedTuple):
@@ -101,6 +101,8 @@ class MaskTraining(Resumable):
                 front.finish(batch.log_mel.float(), refinement, signal).output
             )
             graphs = hmm.transcript_graphs(batch.transcripts), hmm.word_loop()
-            losses["mmi"] = _MMI_WEIGHT * mmi_loss(hmm, scores, batch.lengths, *graphs)
+            losses["mmi"] = _MMI_WEIGHT * mmi_loss(
+                hmm, scores, batch.lengths, *graphs, _ACOUSTIC_SCALE
+            )
         self.log_dict(losses, prog_bar=True)
         return torch.stack(list(losses.values())).sum()

@@ -20,6 +20,7 @@ from torch_pitchasr.training.discriminative import mmi_loss
 from torch_pitchasr.training.examples import fingerprint, trainable_clips
 from torch_pitchasr.training.trainer import Resumable, fit, one_cycle
 
+ACOUSTIC_SCALE = 0.2
 _BATCH_SECONDS = 20
 _PER_CHANNEL = ("threshold", "slope", "tunnel_bias", "harmonicity_threshold", "gain_threshold")
 _DECIBEL_SETTINGS = ("tunnel_bias", "frication_threshold", "snr_switch", "attenuation")
@@ -71,7 +72,9 @@ class ThresholdTuning(Resumable):
 
     def training_step(self, batch: TuningBatch) -> Tensor:
         scores, frames = self.recognizer(batch.waveform, batch.lengths, batch.track)
-        loss = mmi_loss(self.recognizer.hmm, scores, frames, batch.transcripts, self.word_loop)
+        loss = mmi_loss(
+            self.recognizer.hmm, scores, frames, batch.transcripts, self.word_loop, ACOUSTIC_SCALE
+        )
         self.log("mmi", loss, prog_bar=True)
         # DDP wants a gradient for every parameter, also for one that this front end never reads.
         return loss + sum(0 * parameter.sum() for parameter in self.tunables.values())
