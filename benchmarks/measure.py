@@ -1,5 +1,6 @@
 """Time and peak memory."""
 
+import ctypes
 import platform
 import re
 import statistics
@@ -39,6 +40,8 @@ def timed(
         torch.cuda.reset_peak_memory_stats()
         before = torch.cuda.memory_allocated() / 1e6
     elif _RESET.exists():
+        # Memory that the allocator kept from earlier work would hide what this work takes.
+        getattr(ctypes.CDLL(None), "malloc_trim", int)(0)
         _RESET.write_text("5")
         before = _memory("VmRSS")
     times = []
