@@ -17,8 +17,8 @@ def nonlinear_smoothing(
 
     ``s`` is ``upward`` where a peak spreads to higher bins, and ``downward`` to lower ones.
 
-    >>> nonlinear_smoothing(torch.tensor([0.1, 8.0, 0.1, 0.1]), upward=0.5, downward=0.25)
-    tensor([2.0000, 8.0000, 4.0000, 2.0000])
+    >>> nonlinear_smoothing(torch.tensor([0.1, 8.0, 0.1, 0.1]), 0.5, 0.25).round(decimals=3)
+    tensor([2., 8., 4., 2.])
     """
     bins = torch.arange(spectrum.shape[-1], dtype=spectrum.dtype, device=spectrum.device)
     logs = spectrum.clamp_min(1e-30).log()
