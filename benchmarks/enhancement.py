@@ -37,7 +37,8 @@ def wide_band_noises() -> list[Tensor]:
 
 class Sphinx:
     def __init__(self) -> None:
-        self.decoder = Decoder(samprate=RATE, lm=None, loglevel="FATAL")
+        # Rescoring the lattice of a noisy string takes many times as long as decoding it.
+        self.decoder = Decoder(samprate=RATE, lm=None, bestpath=False, loglevel="FATAL")
         self.decoder.add_jsgf_string(
             "digits", f"#JSGF V1.0; grammar d; public <d> = ({' | '.join(DIGITS)})+;"
         )
@@ -59,6 +60,7 @@ def main() -> None:
     parser.add_argument(
         "--strength", type=float, nargs="+", default=[pa.Enhancer().denoiser.strength.item()]
     )
+    parser.add_argument("--row", type=int, help="run only this system, counted from 0")
     options = parse(parser)
     clips, sphinx = digit_strings(an4(options.an4, options.part, RATE)), Sphinx()
     families = {
@@ -84,7 +86,8 @@ def main() -> None:
         **{f"enhance, strength {s:g}": pa.Enhancer(RATE, s) for s in options.strength},
     }
     rows = []
-    for name, system in systems.items():
+    chosen = list(systems.items())
+    for name, system in chosen if options.row is None else [chosen[options.row]]:
         outputs = [
             (condition, clip, system(noisy[None]).flatten()) for condition, clip, noisy in trials
         ]
