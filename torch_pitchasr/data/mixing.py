@@ -7,38 +7,66 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_pitchasr.data.clips import Clip
-from torch_pitchasr.dsp.padding import dilate
+from torch_pitchasr.dsp.framing import Framing
+from torch_pitchasr.dsp.intruders import intruders, loudest_nuclei
+from torch_pitchasr.dsp.padding import dilate, masked_quantile
+from torch_pitchasr.dsp.spectrum import fft_size
 from torch_pitchasr.kernels.recursion import one_pole
 
 TRAINING_SNRS = (math.inf, 20.0, 15.0, 10.0, 5.0)
 """Those of Aurora-2's multi-condition set."""
 
 _ENVELOPE_SECONDS, _HANGOVER_SECONDS, _MARGIN_DB = 0.03, 0.2, 15.9
+_HUM_HZ, _VOICE_HZ = 62.0, 75.0
+_INTRUDER_HEADROOM = 16.0
 
 
 def active_power(speech: Tensor, sample_rate: int) -> float:
     """The mean power of ``(samples,)`` while speech is active: ITU-T P.56, method B.
 
     Speech is active while its envelope, held for 0.2 s, exceeds a threshold 15.9 dB under the
-    resulting level. That threshold is found by interpolating between steps of 6 dB.
+    resulting level. The lowest such threshold is found by going up in steps of 6 dB. An offset,
+    mains hum and sounds far louder than any syllable are taken out first.
     """
     speech = speech.detach().float().cpu()
-    peak = float(speech.abs().max())
-    if peak == 0:
+    if not speech.diff().any():
         raise ValueError("the speech is digital silence, so it has no level")
+    speech = _without_intruders(_without_rumble(speech, sample_rate), sample_rate)
+    peak = float(speech.abs().max())
     pole = math.exp(-1 / (_ENVELOPE_SECONDS * sample_rate))
     envelope = one_pole(one_pole(speech.abs() / peak, pole), pole) * (1 - pole) ** 2
     energy = float((speech.double() / peak).square().sum())
+    # No threshold under this one can be within the margin, even if all of the time is active.
+    threshold = math.sqrt(energy / len(speech)) * 10 ** (-_MARGIN_DB / 20)
+    threshold = min(threshold, float(envelope.max()))
+    threshold = 2.0 ** math.floor(math.log2(threshold))
     levels, margins = [], []
-    for threshold in envelope.max() * 0.5 ** torch.arange(1.0, 13):
+    while threshold <= envelope.max() and (not margins or margins[-1] > _MARGIN_DB):
         active = dilate((envelope >= threshold)[None], 0, round(_HANGOVER_SECONDS * sample_rate))
         levels.append(10 * math.log10(energy / int(active.sum())))
         margins.append(levels[-1] - 20 * math.log10(threshold))
-        if margins[-1] >= _MARGIN_DB:
-            break
-    return peak**2 * 10 ** (float(np.interp(_MARGIN_DB, margins[-2:], levels[-2:])) / 10)
+        threshold *= 2
+    return peak**2 * 10 ** (float(np.interp(_MARGIN_DB, margins[:-3:-1], levels[:-3:-1])) / 10)
+
+
+def _without_rumble(speech: Tensor, sample_rate: int) -> Tensor:
+    size = fft_size(len(speech))
+    hertz = torch.fft.rfftfreq(size, 1 / sample_rate)
+    gains = ((hertz - _HUM_HZ) / (_VOICE_HZ - _HUM_HZ)).clamp(0, 1)
+    return torch.fft.irfft(torch.fft.rfft(speech - speech.mean(), size) * gains)[: len(speech)]
+
+
+def _without_intruders(speech: Tensor, sample_rate: int) -> Tensor:
+    framing = Framing(sample_rate)
+    padded = pad(speech, (0, framing.frame_length))
+    power = framing.split(padded[None]).square().mean(-1)
+    noise = masked_quantile(power, power > 0, 0.2)
+    found = intruders(power, loudest_nuclei(power), noise, _INTRUDER_HEADROOM)
+    covered = dilate(found, 0, 3)[0].repeat_interleave(framing.hop_length)
+    return speech * ~covered[: len(speech)]
 
 
 def noise_segment(noise: Tensor, length: int, seed: str | int) -> Tensor:
@@ -48,13 +76,13 @@ def noise_segment(noise: Tensor, length: int, seed: str | int) -> Tensor:
     for _ in range(100):  # Recordings can hold stretches of digital silence.
         offset = draw.randrange(spare + 1 if spare >= 0 else len(noise))
         looped = noise.repeat(math.ceil((offset + length) / len(noise))) if spare < 0 else noise
-        if (segment := looped[offset : offset + length]).any():
+        if (segment := looped[offset : offset + length]).diff().any():
             break
     return unit_power(segment)
 
 
 def unit_power(noise: Tensor) -> Tensor:
-    power = noise.square().mean()
+    power = noise.var(correction=0)  # An offset is no noise.
     if not power > 0:
         raise ValueError("the noise is digital silence, so no SNR can be set")
     return noise / power.sqrt()

@@ -1,0 +1,36 @@
+"""Clicks, knocks and beeps, told from speech by the power of the frames alone."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_pitchasr.dsp.padding import dilate
+
+# Ratios of power. Over seven frames, a syllable's nucleus moves by more than a tone does, and by
+# less than a knock that dies away.
+_LEAST_MOVEMENT, _MOST_MOVEMENT = 1.06, 4.0
+# A thump starts within two frames, and is over this many frames later.
+_THUMP_RISE, _THUMP_FALL, _THUMP_FRAMES = 100.0, 30.0, 13
+_NUCLEI, _ABOVE_NOISE, _HEADROOM, _WIDEST_RANGE = 3, 2.5, 4.0, 1e-7
+
+
+def loudest_nuclei(power: Tensor) -> Tensor:
+    """``(batch, 3)``: the highest powers, in order, among frames that lie in a syllable."""
+    around = pad(power.detach(), (3, _THUMP_FRAMES)).unfold(1, 4 + _THUMP_FRAMES, 1)
+    before, own, later = around[..., 1], around[..., 3], around[..., -1]
+    highest, lowest = around[..., :7].amax(-1), around[..., :7].amin(-1)
+    tone = dilate(highest < _LEAST_MOVEMENT * lowest, 6, 6)
+    thump = dilate((own > _THUMP_RISE * before) & (own > _THUMP_FALL * later), 0, _THUMP_FRAMES)
+    held = torch.where((highest < _MOST_MOVEMENT * lowest) & ~(tone | thump), own, 0)
+    return pad(held, (0, _NUCLEI)).topk(_NUCLEI).values
+
+
+def intruders(power: Tensor, nuclei: Tensor, noise: Tensor, headroom: float = _HEADROOM) -> Tensor:
+    """The frames with ``headroom`` times the power of any syllable, and their flanks.
+
+    Where no syllable stands out of the ``noise``, the loud sound may be all there is, so it stays.
+    """
+    loudest = nuclei[:, :1]
+    least = torch.maximum(_ABOVE_NOISE * noise, _WIDEST_RANGE * power.amax(1, keepdim=True))
+    above = (power > headroom * loudest) & (nuclei[:, -1:] > least)
+    return dilate(above, 2, 2) | (dilate(above, 0, 8) & (power > loudest))
