@@ -63,6 +63,7 @@ def test_the_newton_kernel_equals_its_definition():
 
 def test_mfcc_is_the_thesis_analysis_written_out():
     signal = vowel().double().numpy()
+    signal -= signal[:160].mean()
     emphasised = scipy.signal.lfilter([1, -1.97, 0.97], [1, -0.999], 32768 * signal)
     frames = np.stack([emphasised[s : s + 256] for s in range(0, len(signal) - 255, 80)])
     magnitude = np.abs(np.fft.rfft(frames * np.hamming(256), 512)) / 16

@@ -3,7 +3,7 @@ import torch
 
 import torch_pitchasr as pa
 from tests.signals import harmonics, vowel
-from torch_pitchasr.pitch.neural import PACKAGED_WEIGHTS
+from torch_pitchasr.pitch.neural_v1 import PACKAGED_WEIGHTS
 
 TRACKERS = pytest.mark.parametrize("name", ["neural", "comb"])
 

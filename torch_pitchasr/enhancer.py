@@ -6,9 +6,9 @@ from torch.nn.functional import pad
 
 from torch_pitchasr.dsp.boundary import FullPrecision, check_batch, full_precision, like_input
 from torch_pitchasr.dsp.framing import Framing, overlap_add
-from torch_pitchasr.dsp.padding import extend_edges, zero_padding
+from torch_pitchasr.dsp.padding import extend_edges, mean_sample, zero_padding
 from torch_pitchasr.dsp.spectrum import fft_size
-from torch_pitchasr.frontends.denoiser import Denoiser
+from torch_pitchasr.frontends.denoiser import LEAST_GAIN, Denoiser
 from torch_pitchasr.pitch import DEFAULT_TRACKER, pitch_tracker
 
 
@@ -51,6 +51,8 @@ class Enhancer(FullPrecision):
     ) -> Tensor:
         """``(batch, samples)``. ``sample_rate``, if given, is checked against the module's."""
         samples = zero_padding(check_batch(waveform, lengths, self.framing, sample_rate), lengths)
+        offset = mean_sample(samples, lengths)
+        samples = zero_padding(samples - offset, lengths)
         with full_precision(samples):
             track = self.tracker(samples, lengths)
             gain = self.denoiser(samples, track)
@@ -65,4 +67,5 @@ class Enhancer(FullPrecision):
             summed = overlap_add(filtered[..., : len(self.window)] * self.window, hop)
             coverage = overlap_add(self.window.square().expand_as(frames[:1]), hop)
             enhanced = (summed / coverage.clamp_min(1e-3)).narrow(1, extra * hop, samples.shape[1])
+            enhanced = enhanced + offset * LEAST_GAIN**self.denoiser.strength
         return like_input(zero_padding(enhanced, lengths), waveform)

@@ -1,18 +1,17 @@
 """Causal modules fed in chunks, with the state in the caller's hands."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_pitchasr.dsp.boundary import as_float
-from torch_pitchasr.dsp.memory import Memory
+from torch_pitchasr.dsp.memory import RUN_IN, Recall
 from torch_pitchasr.frontends import Frontend, FrontendOutput
 from torch_pitchasr.pitch import PitchTrack, PitchTracker
 
-# Frames that are computed again on every call, so that filters and convolutions have settled.
-_RUN_IN = 64
+# Networks that work on every fourth frame must meet the same frames on every call.
+_ALIGNMENT = 4
 
 
 class StreamState(NamedTuple):
@@ -23,29 +22,6 @@ class StreamState(NamedTuple):
     emitted: int
     """The number of frames given out so far."""
     remembered: tuple[Tensor, ...]
-
-
-class _Recall(Memory):
-    """Replaces each sequence's first ``known`` frames by its longer remembered past."""
-
-    def __init__(
-        self, frames: int, remembered: tuple[Tensor, ...], known: int, settled: int
-    ) -> None:
-        super().__init__(frames)
-        self.remembered = iter(remembered)
-        self.known = known
-        self.settled = settled
-        self.kept: list[Tensor] = []
-
-    def run(self, function: Callable[..., Tensor], *sequences: Tensor) -> Tensor:
-        frames, extended = sequences[0].shape[1], []
-        for sequence in sequences:
-            past = next(self.remembered, sequence[:, :0])
-            extended.append(torch.cat([past, sequence[:, self.known :]], 1))
-            self.kept.append(
-                extended[-1][:, : past.shape[1] + self.settled][:, -self.frames - _RUN_IN :]
-            )
-        return function(*extended)[:, -frames:]
 
 
 class Stream:
@@ -67,7 +43,6 @@ class Stream:
                 f"streaming needs a module built with causal=True, and {module.name} is not"
             )
         self.module = module
-        self.memory_frames = module.memory.frames
 
     @property
     def look_ahead(self) -> float:
@@ -98,16 +73,17 @@ class Stream:
         ready = max(0, int(framing.count(torch.tensor(state.samples.shape[1]))) - held_back - known)
         if not ready:
             return self._nothing(state), state
-        memory = _Recall(self.memory_frames, state.remembered, known, ready)
-        result = _frames_of(self.module(state.samples, memory=memory), known, ready)
+        recall = Recall(state.remembered, known, ready)
+        with recall.active():
+            result = _frames_of(self.module(state.samples), known, ready)
         if isinstance(result, PitchTrack):
             result = result._replace(
                 times=result.times + state.first * framing.hop_length / framing.sample_rate
             )
         emitted = state.emitted + ready
-        first = max(0, emitted - _RUN_IN)
+        first = max(0, emitted - RUN_IN) // _ALIGNMENT * _ALIGNMENT
         samples = state.samples[:, (first - state.first) * framing.hop_length :]
-        return result, StreamState(samples, first, emitted, tuple(memory.kept))
+        return result, StreamState(samples, first, emitted, tuple(recall.kept))
 
     def _nothing(self, state: StreamState) -> FrontendOutput | PitchTrack:
         empty, batch = state.samples.new_zeros, len(state.samples)

@@ -29,12 +29,15 @@ class PreEmphasis(nn.Module):
 class OffsetFilter(nn.Module):
     """:func:`remove_offset` with the time constant that a pole of 0.999 has at 8 kHz.
 
+    It starts as if the mean of the first 20 ms had always been there, so an offset makes no step.
     A ``causal`` module takes 0.99, which forgets within the audio that a stream keeps.
     """
 
     def __init__(self, sample_rate: int, causal: bool = False) -> None:
         super().__init__()
         self.pole = (0.99 if causal else 0.999) ** (8000 / sample_rate)
+        self.opening = sample_rate // 50
 
     def forward(self, waveform: Tensor) -> Tensor:
-        return remove_offset(waveform, self.pole)
+        opening = waveform[..., : self.opening].mean(-1, keepdim=True)
+        return remove_offset(waveform - opening, self.pole)

@@ -7,14 +7,18 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from torch_pitchasr.dsp.framing import Framing
-from torch_pitchasr.dsp.memory import Memory
-from torch_pitchasr.dsp.padding import masked_quantile, zero_padding
+from torch_pitchasr.dsp.intruders import intruders, loudest_nuclei
+from torch_pitchasr.dsp.memory import looking_back
+from torch_pitchasr.dsp.padding import dilate, masked_quantile, valid_steps, zero_padding
 
 FULL_SCALE = 32768.0
 """The published floors assume samples on the 16-bit scale."""
 
 _SILENT_POWER = 1e-18
 _AUDIBLE_RANGE = 1e-7
+_OVERLAP = 3
+"""Frames to each side that share samples with a frame."""
+_RUMBLE_HZ = 65.0
 
 
 class Level(NamedTuple):
@@ -23,42 +27,64 @@ class Level(NamedTuple):
     noise: Tensor
     """The power of the quiet frames, in the same shape."""
     audible: Tensor
-    """``(batch, frames)``: false in padding and digital silence, which say nothing of the noise."""
+    """``(batch, frames)``: the frames that tell of the speech or of the noise under it.
 
-
-def frame_power(frames: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(frames, dim=-1).square() / frames.shape[-1]
+    Padding, digital silence and intruders do not.
+    """
+    intruding: Tensor
+    """``(batch, frames)``: clicks, knocks and beeps that are louder than any syllable."""
 
 
 def speech_level(
-    power: Tensor, lengths: Tensor | None = None, memory: Memory | None = None, ahead: int = 0
+    power: Tensor, lengths: Tensor | None = None, memory: int | None = None, ahead: int = 0
 ) -> Level:
     """Levels from the power of each frame, ``(batch, frames)``.
 
     With ``s`` the power above the noise, the speech level is about ``sum(s**1.5) / sum(s**0.5)``
-    over the frames within 15 dB of ``sum(s**2) / sum(s)``. Pauses of any length leave it alone.
-    With ``memory`` each frame has its own, from a window that ends ``ahead`` frames later.
+    over the frames within 15 dB of ``sum(s**2) / sum(s)``. Pauses of any length leave it alone,
+    and so do intruders, which are left out.
+    With ``memory`` each frame has its own, from so many frames that end ``ahead`` frames later.
     """
     power = zero_padding(power, lengths)
     if memory is not None:
-        span = memory.frames
 
         def in_windows(steps: Tensor) -> Tensor:
-            windows = pad(steps, (span - 1 - ahead, ahead)).unfold(1, span, 1)
-            speech, noise, audible = speech_level(windows.flatten(0, 1))
-            return torch.cat([speech, noise, audible[:, -1 - ahead, None]], 1).view(*steps.shape, 3)
+            windows = pad(steps, (memory - 1 - ahead, ahead)).unfold(1, memory, 1)
+            speech, noise, *flags = speech_level(windows.flatten(0, 1))
+            own = (flag[:, -1 - ahead, None] for flag in flags)
+            return torch.cat([speech, noise, *own], 1).view(*steps.shape, 4)
 
-        speech, noise, audible = memory.run(in_windows, power).unbind(-1)
-        return Level(speech, noise, audible > 0)
-    peak = power.amax(1, keepdim=True) + _SILENT_POWER
-    audible = power > _AUDIBLE_RANGE * peak
+        speech, noise, audible, intruding = looking_back(in_windows, memory, power).unbind(-1)
+        return Level(speech, noise, audible > 0, intruding > 0)
+    nuclei, valid = loudest_nuclei(power), valid_steps(power, lengths)
+    least = _AUDIBLE_RANGE * (nuclei[:, :1] + _SILENT_POWER)
+    audible = valid & ~dilate(valid & (power <= least), _OVERLAP, _OVERLAP)
+    intruding = intruders(power, nuclei, masked_quantile(power, audible, 0.2))
+    audible = audible & ~intruding
     noise = masked_quantile(power, audible, 0.2)
+    power = torch.where(intruding, 0, power)
+    peak = power.amax(1, keepdim=True) + _SILENT_POWER
     excess = ((power - noise) / peak).clamp_min(0)
     loud = excess.square().sum(1, keepdim=True) / (excess.sum(1, keepdim=True) + 1e-6)
     weights = ((excess - loud / 32).clamp_min(0) + 1e-8).sqrt() - 1e-4
     speech = (weights * excess).sum(1, keepdim=True) / (weights.sum(1, keepdim=True) + 1e-6)
     # A steady sound has nothing above its own noise, and must not be amplified without limit.
-    return Level(peak * speech.clamp_min(0.01), noise, audible)
+    return Level(peak * speech.clamp_min(0.01), noise, audible, intruding)
+
+
+def rumble_basis(framing: Framing) -> Tensor:
+    """``(frame_length, count)``: orthonormal columns that span an offset and mains hum."""
+    time = torch.arange(framing.frame_length, dtype=torch.float64) / framing.sample_rate
+    phase = 2 * torch.pi * time[:, None] * torch.linspace(0, _RUMBLE_HZ, 64, dtype=torch.float64)
+    columns, sizes, _ = torch.linalg.svd(torch.cat([phase.cos(), phase.sin()], 1), False)
+    return columns[:, sizes > 0.03 * sizes[0]].to(torch.get_default_dtype())
+
+
+def frame_power(frames: Tensor, rumble: Tensor) -> Tensor:
+    """The mean power of ``(..., N)`` outside the span of the columns of ``rumble``."""
+    total = torch.linalg.vector_norm(frames, dim=-1).square()
+    rest = total - (frames @ rumble).square().sum(-1)
+    return torch.maximum(rest, 1e-5 * total) / frames.shape[-1]
 
 
 class LevelNormalization(nn.Module):
@@ -70,18 +96,21 @@ class LevelNormalization(nn.Module):
     LOOK_AHEAD = 20
     """Frames, when it is causal: a word's level is known before the word starts."""
 
+    rumble: Tensor
+
     def __init__(self, framing: Framing, level: float | None) -> None:
         super().__init__()
         self.framing = framing
         self.level = level
+        self.register_buffer("rumble", rumble_basis(framing), persistent=False)
 
     def forward(
-        self, waveform: Tensor, lengths: Tensor | None = None, memory: Memory | None = None
-    ) -> tuple[Tensor, Tensor]:
-        """The gain, ``(batch, 1)`` or with ``memory`` one a frame, and the audible frames."""
-        power = frame_power(self.framing.split(waveform))
+        self, waveform: Tensor, lengths: Tensor | None = None, memory: int | None = None
+    ) -> tuple[Tensor, Level]:
+        """The gain, ``(batch, 1)`` or with ``memory`` one a frame, and what it was made from."""
+        power = frame_power(self.framing.split(waveform), self.rumble)
         frames = self.framing.frame_lengths(waveform, lengths)
-        speech, _, audible = speech_level(power, frames, memory, self.LOOK_AHEAD)
+        found = speech_level(power, frames, memory, self.LOOK_AHEAD)
         if self.level is None:
-            return torch.full_like(speech, FULL_SCALE), audible
-        return 10 ** (self.level / 20) * speech.rsqrt(), audible
+            return torch.full_like(found.speech, FULL_SCALE), found
+        return 10 ** (self.level / 20) * found.speech.rsqrt(), found

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_pitchasr.dsp.memory import Memory
+from torch_pitchasr.dsp.memory import looking_back
 
 
 def full_lengths(batch: Tensor, lengths: Tensor | None = None) -> Tensor:
@@ -28,6 +28,19 @@ def zero_padding(batch: Tensor, lengths: Tensor | None) -> Tensor:
     if lengths is None:
         return batch
     return torch.where(over_channels(valid_steps(batch, lengths), batch), batch, 0)
+
+
+def mean_sample(waveform: Tensor, lengths: Tensor | None) -> Tensor:
+    """The offset of ``(..., samples)``, keeping the dimension."""
+    if lengths is None:
+        return waveform.mean(-1, keepdim=True)
+    total = zero_padding(waveform, lengths).sum(-1, keepdim=True)
+    return total / full_lengths(waveform, lengths).clamp_min(1)[:, None]
+
+
+def centred(waveform: Tensor, lengths: Tensor | None) -> Tensor:
+    """``(batch, samples)`` without its offset, and zero in the padding."""
+    return zero_padding(waveform - mean_sample(waveform, lengths), lengths)
 
 
 def take_steps(batch: Tensor, steps: Tensor) -> Tensor:
@@ -60,27 +73,26 @@ def dilate(flags: Tensor, before: int, after: int) -> Tensor:
     return counts[:, before + after + 1 :] > counts[:, : flags.shape[1]]
 
 
-def weighted_mean(batch: Tensor, weights: Tensor, memory: Memory | None = None) -> Tensor:
+def weighted_mean(batch: Tensor, weights: Tensor, memory: int | None = None) -> Tensor:
     """The mean over time under ``(batch, time)`` weights, or 0 where they are all 0.
 
-    The time dimension is kept: as size 1, or with ``memory`` as the mean up to each step.
+    The time dimension is kept: as size 1, or as the mean of the last ``memory`` steps at each.
     """
     weights = over_channels(weights.to(batch.dtype), batch)
     total, count = _sum_over_time(batch * weights, memory), _sum_over_time(weights, memory)
     return total / torch.where(count > 0, count, 1)
 
 
-def _sum_over_time(batch: Tensor, memory: Memory | None) -> Tensor:
+def _sum_over_time(batch: Tensor, memory: int | None) -> Tensor:
     if memory is None:
         return batch.sum(1, keepdim=True)
-    span = memory.frames
 
     def running_sum(steps: Tensor) -> Tensor:
         # Float64, because a quiet stretch is a small difference between two large sums.
-        sums = pad(steps.double(), (0, 0) * (steps.dim() - 2) + (span, 0)).cumsum(1)
-        return (sums[:, span:] - sums[:, :-span]).to(steps.dtype)
+        sums = pad(steps.double(), (0, 0) * (steps.dim() - 2) + (memory, 0)).cumsum(1)
+        return (sums[:, memory:] - sums[:, :-memory]).to(steps.dtype)
 
-    return memory.run(running_sum, batch)
+    return looking_back(running_sum, memory, batch)
 
 
 def masked_quantile(batch: Tensor, keep: Tensor, quantile: float) -> Tensor:

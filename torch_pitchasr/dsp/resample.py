@@ -7,7 +7,7 @@ from fractions import Fraction
 from torch import Tensor
 from torchaudio.transforms import Resample
 
-from torch_pitchasr.dsp.padding import zero_padding
+from torch_pitchasr.dsp.padding import mean_sample, zero_padding
 
 # The filter table grows with the product of the ratio's terms, so odd rates are rounded to a ratio
 # of smaller ones. All common rates stay exact.
@@ -33,9 +33,10 @@ def resample(
     if ratio == 1:
         return waveform
     with_filter = _filter(ratio, str(waveform.device), waveform.dtype)
-    return with_filter(zero_padding(waveform, lengths))[
-        ..., : math.ceil(waveform.shape[-1] * ratio)
-    ]
+    # The filter sees zeros past the ends, where an offset would click.
+    offset = mean_sample(waveform, lengths)
+    resampled = with_filter(zero_padding(waveform - offset, lengths))
+    return resampled[..., : math.ceil(waveform.shape[-1] * ratio)] + offset
 
 
 def resampled_lengths(lengths: Tensor, sample_rate: float, new_rate: float) -> Tensor:

@@ -4,12 +4,11 @@ import torch
 from torch import Tensor
 
 from torch_pitchasr.dsp.deltas import deltas
-from torch_pitchasr.dsp.memory import Memory
 from torch_pitchasr.dsp.padding import moving_average, weighted_mean
 from torch_pitchasr.pitch.track import PitchTrack
 
 
-def pitch_features(track: PitchTrack, memory: Memory | None = None) -> Tensor:
+def pitch_features(track: PitchTrack, memory: int | None = None) -> Tensor:
     """``(batch, frames, 3)``: voicing, log F0 less its mean, and ten times that log's delta.
 
     The mean is the utterance's, or with ``memory`` that of the recent past. The second feature is 0

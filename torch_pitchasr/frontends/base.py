@@ -16,7 +16,6 @@ from torch_pitchasr.dsp.boundary import (
 from torch_pitchasr.dsp.filters import OffsetFilter, PreEmphasis
 from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.dsp.level import FULL_SCALE, LevelNormalization
-from torch_pitchasr.dsp.memory import Memory
 from torch_pitchasr.dsp.padding import zero_padding
 from torch_pitchasr.masks.snr import oracle_mask
 from torch_pitchasr.noise.estimator import NoiseEstimator
@@ -94,7 +93,7 @@ class Signal(NamedTuple):
     """``(batch,)`` in frames."""
     audible: Tensor
     """``(batch, frames)``: false in padding and digital silence."""
-    memory: Memory | None = None
+    memory: int | None = None
     """Present when the analysis is causal."""
 
 
@@ -165,7 +164,7 @@ class Frontend(FullPrecision):
         f0: Tensor | PitchTrack | None = None,
         *,
         sample_rate: int | None = None,
-        memory: Memory | None = None,
+        memory: int | None = None,
     ) -> FrontendOutput:
         """Features of ``(batch, samples)`` floats in [-1, 1], with ``lengths`` in samples.
 
@@ -186,7 +185,7 @@ class Frontend(FullPrecision):
         f0: Tensor | PitchTrack | None = None,
         *,
         masked: bool = True,
-        memory: Memory | None = None,
+        memory: int | None = None,
     ) -> Analysis:
         """``forward`` with the intermediate results. ``masked=False`` takes the speech as clean."""
         waveform = check_batch(waveform, lengths, self.framing)
@@ -209,10 +208,10 @@ class Frontend(FullPrecision):
         return analysis._replace(features=features, mask=mask, track=track)
 
     def condition(
-        self, waveform: Tensor, lengths: Tensor | None, memory: Memory | None = None
+        self, waveform: Tensor, lengths: Tensor | None, memory: int | None = None
     ) -> Signal:
         centred = self.remove_offset(zero_padding(waveform, lengths))
-        gain, audible = self.level(centred, lengths, memory)
+        gain, (_, _, audible, _) = self.level(centred, lengths, memory)
         scaled = self.pre_emphasize(centred).mul_(gain if memory is None else FULL_SCALE)
         return Signal(scaled, gain, self.framing.frame_lengths(waveform, lengths), audible, memory)
 

@@ -7,7 +7,7 @@ from torch.nn.functional import pad
 from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.dsp.gradients import Tunable, register_tunable
 from torch_pitchasr.dsp.mel import MelFilterBank, interpolation_weights
-from torch_pitchasr.dsp.padding import moving_average, weighted_mean
+from torch_pitchasr.dsp.padding import centred, moving_average, weighted_mean
 from torch_pitchasr.frontends.learned import LearnedMaskFrontend, LearnedSettings
 from torch_pitchasr.masks.snr import soft_mask
 from torch_pitchasr.noise.extrapolation import extrapolate_noise
@@ -15,7 +15,7 @@ from torch_pitchasr.noise.snr import local_snr
 from torch_pitchasr.pitch import PitchTrack
 
 _HIGH_CHANNELS, _HIGH_CONTEXT = 6, 40
-_LEAST_GAIN = 0.02
+LEAST_GAIN = 0.02
 
 
 class Denoiser(nn.Module):
@@ -65,6 +65,8 @@ class Denoiser(nn.Module):
         front, hop = self.analysis, self.framing.hop_length
         # The network knows its own frame length, so those frames are laid around the same centres.
         extra = front.framing.frame_length - self.framing.frame_length
+        samples = (track.lengths - 1) * hop + self.framing.frame_length
+        waveform = centred(waveform, samples)
         waveform = pad(waveform, (extra // 2, extra - extra // 2))
         signal = front.condition(waveform, (track.lengths - 1) * hop + front.framing.frame_length)
         magnitude = front.spectrogram(signal.waveform)
@@ -79,4 +81,4 @@ class Denoiser(nn.Module):
             in_pauses = weighted_mean(logits[..., -4:].mean(-1, keepdim=True), silent)
             logits = torch.cat([logits, torch.maximum(0.2 * snr, in_pauses)], -1)
         gain = soft_mask(logits @ self.interpolation, self.threshold, self.slope)
-        return (_LEAST_GAIN + (1 - _LEAST_GAIN) * gain) ** self.strength
+        return (LEAST_GAIN + (1 - LEAST_GAIN) * gain) ** self.strength

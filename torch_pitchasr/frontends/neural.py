@@ -8,7 +8,6 @@ from torch import Tensor
 from torch_pitchasr.dsp.gradients import Tunable
 from torch_pitchasr.dsp.kaldi import KaldiMelEnergies, kaldi_log
 from torch_pitchasr.dsp.level import FULL_SCALE
-from torch_pitchasr.dsp.memory import Memory
 from torch_pitchasr.dsp.padding import valid_steps, zero_padding
 from torch_pitchasr.features.pitch import pitch_features
 from torch_pitchasr.frontends.base import (
@@ -64,7 +63,7 @@ class KaldiFrontend(Frontend):
         self.n_statics = self.n_features = settings.n_mels
 
     def condition(
-        self, waveform: Tensor, lengths: Tensor | None, memory: Memory | None = None
+        self, waveform: Tensor, lengths: Tensor | None, memory: int | None = None
     ) -> Signal:
         frames = self.framing.frame_lengths(waveform, lengths)
         gain = waveform.new_full((waveform.shape[0], 1), self.settings.sample_scale)

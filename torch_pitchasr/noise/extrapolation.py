@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from torch_pitchasr.dsp.memory import Memory
+from torch_pitchasr.dsp.memory import looking_back
 from torch_pitchasr.dsp.padding import masked_quantile, take_steps, weighted_mean
 
 FALLBACK_QUANTILE = 0.1
@@ -17,7 +17,7 @@ def extrapolate_noise(
     known: Tensor,
     audible: Tensor,
     context: int = 10,
-    memory: Memory | None = None,
+    memory: int | None = None,
 ) -> Tensor:
     """Keep the known frames, and give each other frame the mean of those on its nearer side.
 
@@ -27,15 +27,15 @@ def extrapolate_noise(
         audible: ``(batch, frames)``. Only these frames can be known. When none is, the estimate is
             a low quantile of them.
         context: How many known frames to average.
-        memory: Be causal: use only the known frames within it, or failing that all of its frames.
+        memory: Be causal: use only the known ones among so many past frames, or else all of those.
     """
     known = known.to(spectrum.dtype) * audible
     if memory is None:
         nearby = _nearby_known(spectrum, known, context, None)
         fallback = masked_quantile(spectrum, audible, FALLBACK_QUANTILE)
     else:
-        nearby = memory.run(
-            partial(_nearby_known, context=context, span=memory.frames), spectrum, known
+        nearby = looking_back(
+            partial(_nearby_known, context=context, span=memory), memory, spectrum, known
         )
         fallback = weighted_mean(spectrum, audible, memory)
     total, count = nearby[..., :-1], nearby[..., -1:]
@@ -74,6 +74,6 @@ class NoiseExtrapolation(nn.Module):
         self.context = context
 
     def forward(
-        self, spectrum: Tensor, known: Tensor, audible: Tensor, memory: Memory | None = None
+        self, spectrum: Tensor, known: Tensor, audible: Tensor, memory: int | None = None
     ) -> Tensor:
         return extrapolate_noise(spectrum, known, audible, self.context, memory)

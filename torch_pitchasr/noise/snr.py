@@ -5,7 +5,6 @@ from torch import Tensor, nn
 
 from torch_pitchasr.dsp.gradients import decibels
 from torch_pitchasr.dsp.mel import MAGNITUDE_FLOOR
-from torch_pitchasr.dsp.memory import Memory
 from torch_pitchasr.dsp.padding import weighted_mean
 
 
@@ -25,7 +24,7 @@ def band_energy(magnitude: Tensor, weights: Tensor) -> Tensor:
 
 
 def utterance_snr(
-    speech: Tensor, noise: Tensor, voiced: Tensor, audible: Tensor, memory: Memory | None = None
+    speech: Tensor, noise: Tensor, voiced: Tensor, audible: Tensor, memory: int | None = None
 ) -> Tensor:
     """The mean speech energy of the voiced frames over the mean noise energy, in dB (thesis 6.48).
 
@@ -53,7 +52,7 @@ class UtteranceSNR(nn.Module):
         noise: Tensor,
         voiced: Tensor,
         audible: Tensor,
-        memory: Memory | None = None,
+        memory: int | None = None,
     ) -> Tensor:
         speech = band_energy(clean_magnitude(spectrum, noise, self.floor), self.weights)
         return utterance_snr(speech, band_energy(noise, self.weights), voiced, audible, memory)

@@ -5,7 +5,7 @@ from typing import Any
 from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.pitch.base import PitchTracker
 from torch_pitchasr.pitch.comb import CombTracker
-from torch_pitchasr.pitch.neural import NeuralTracker
+from torch_pitchasr.pitch.neural_v1 import NeuralTracker
 from torch_pitchasr.pitch.track import PitchTrack
 
 __all__ = ["PitchTrack", "PitchTracker", "pitch_tracker"]

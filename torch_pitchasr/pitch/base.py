@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_pitchasr.dsp.boundary import FullPrecision, check_batch, full_precision
 from torch_pitchasr.dsp.filters import OffsetFilter
 from torch_pitchasr.dsp.framing import Framing
-from torch_pitchasr.dsp.memory import MEMORY_SECONDS, Memory
+from torch_pitchasr.dsp.memory import MEMORY_SECONDS
 from torch_pitchasr.dsp.padding import zero_padding
 from torch_pitchasr.pitch.salience import POOL, STEPS_PER_OCTAVE, refine_peak
 from torch_pitchasr.pitch.track import PitchTrack
@@ -39,7 +39,7 @@ class PitchTracker(FullPrecision):
         self.sample_rate = framing.sample_rate
         self.f_min, self.f_max, self.grid_from = f_min, f_max, grid_from
         self.remove_offset = OffsetFilter(framing.sample_rate, causal)
-        self.memory = Memory(framing.hops(MEMORY_SECONDS)) if causal else None
+        self.memory = framing.hops(MEMORY_SECONDS) if causal else None
 
     def describe(self) -> dict[str, Any]:
         """The settings that shape its tracks."""
@@ -57,7 +57,7 @@ class PitchTracker(FullPrecision):
         lengths: Tensor | None = None,
         *,
         sample_rate: int | None = None,
-        memory: Memory | None = None,
+        memory: int | None = None,
     ) -> PitchTrack:
         """The track of ``(batch, samples)``, with ``lengths`` in samples.
 
@@ -81,7 +81,7 @@ class PitchTracker(FullPrecision):
         return zero_padding(self.remove_offset(zero_padding(waveform, lengths)), lengths)
 
     def _decide(
-        self, waveform: Tensor, lengths: Tensor, memory: Memory | None
+        self, waveform: Tensor, lengths: Tensor, memory: int | None
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The salience, each frame's coarse candidate (-1 if unvoiced), and its voicing."""
         raise NotImplementedError

@@ -6,7 +6,6 @@ from torch import Tensor
 from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.dsp.gradients import decibels, register_tunable
 from torch_pitchasr.dsp.level import speech_level
-from torch_pitchasr.dsp.memory import Memory
 from torch_pitchasr.dsp.padding import weighted_mean
 from torch_pitchasr.pitch.base import PitchTracker
 from torch_pitchasr.pitch.salience import (
@@ -55,7 +54,7 @@ class CombTracker(PitchTracker):
         register_tunable(self, "threshold", threshold, learnable)
 
     def _decide(
-        self, waveform: Tensor, lengths: Tensor, memory: Memory | None
+        self, waveform: Tensor, lengths: Tensor, memory: int | None
     ) -> tuple[Tensor, Tensor, Tensor]:
         power = self.brief_spectrum(waveform).square() @ self.first_harmonics
         level = speech_level(power, lengths)

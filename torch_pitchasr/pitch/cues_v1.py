@@ -1,0 +1,108 @@
+"""What the neural tracker looks at. No cue depends on the level or the sample rate."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torchaudio.functional import melscale_fbanks
+
+from torch_pitchasr.dsp.framing import Framing
+from torch_pitchasr.dsp.level import speech_level
+from torch_pitchasr.dsp.padding import moving_average, weighted_mean, zero_padding
+from torch_pitchasr.pitch.salience import (
+    POOL,
+    BandSpectrum,
+    HarmonicSalience,
+    candidate_grid,
+    pooled,
+)
+
+F_MIN, F_MAX = 50.0, 800.0
+CANDIDATES = len(candidate_grid(F_MIN, F_MAX)) // POOL
+MAPS = 5
+_BANDS = 20
+SUMMARIES = 2 * _BANDS + MAPS + 4
+
+
+class Cues(NamedTuple):
+    salience: Tensor
+    """``(batch, frames, fine candidates)``, for placing the F0 precisely."""
+    maps: Tensor
+    """``(batch, frames, MAPS, CANDIDATES)``: evidence for each candidate."""
+    summaries: Tensor
+    """``(batch, frames, SUMMARIES)``: evidence about the frame."""
+
+
+def _compress(ratio: Tensor, lowest: float) -> Tensor:
+    """A power ratio in units of about 20 dB, levelling off at ``lowest``."""
+    return (ratio + lowest).log() / 5
+
+
+class PitchCues(nn.Module):
+    bands: Tensor
+    fundamentals: Tensor
+    voice_band: Tensor
+
+    def __init__(self, framing: Framing) -> None:
+        super().__init__()
+        self.long = BandSpectrum(framing, 0.048, 2500)
+        self.brief = BandSpectrum(framing, 0.024, 3750)
+        candidates, long, brief = (
+            candidate_grid(F_MIN, F_MAX),
+            self.long.frequencies,
+            self.brief.frequencies,
+        )
+        centres = candidates[POOL // 2 :: POOL]
+        self.long_salience = HarmonicSalience(long, candidates)
+        self.brief_salience = HarmonicSalience(brief, centres)
+        # Defined on a fixed grid, so that every sample rate gets the same bands.
+        triangles = melscale_fbanks(4001, 40, 3750, _BANDS, 8000)[brief.round().long()]
+        constants = {
+            "bands": triangles / triangles.sum(0).clamp_min(1),
+            "fundamentals": (1 - (long[:, None] - centres).abs() / long[1]).clamp_min(0),
+            "voice_band": ((brief >= 100) & (brief <= 1000)) / (900 / brief[1]),
+        }
+        for name, value in constants.items():
+            self.register_buffer(name, value, persistent=False)
+
+    def forward(self, waveform: Tensor, lengths: Tensor, memory: int | None = None) -> Cues:
+        long, brief = self.long(waveform), self.brief(waveform)
+        brief_power = brief.square()
+        power = brief_power @ self.voice_band
+        level = speech_level(power, lengths, memory)
+        quiet = level.audible & (power <= level.noise)
+        speech, noise = (
+            level.speech[..., None],
+            level.noise[..., None] + 1e-7 * level.speech[..., None],
+        )
+
+        def background(values: Tensor) -> list[Tensor]:
+            return [weighted_mean(values, frames, memory) for frames in (quiet, level.audible)]
+
+        salience = self.long_salience(long, *background(long))
+        coarse = pooled(salience)
+        loudness = (power / level.speech).clamp_max(1) * level.audible
+        maps = torch.stack(
+            [
+                3 * coarse,
+                3 * self.brief_salience(brief, *background(brief)),
+                3 * moving_average(coarse, lengths, 5),
+                3 * weighted_mean(coarse, loudness, memory).expand_as(coarse),
+                _compress((long.square() @ self.fundamentals) / speech, 1e-3),
+            ],
+            -2,
+        )
+        bands = brief_power @ self.bands
+        band_noise = weighted_mean(bands, quiet, memory) + 1e-7 * speech
+        summaries = [
+            _compress(bands / speech, 1e-5),
+            _compress(bands / band_noise, 0.1),
+            maps.amax(-1),
+            _compress(power[..., None] / speech, 1e-5),
+            _compress(power[..., None] / noise, 0.1),
+            _compress(noise / speech, 1e-5).expand_as(power[..., None]),
+            torch.full_like(power[..., None], memory is not None),
+        ]
+        return Cues(
+            salience, zero_padding(maps, lengths), zero_padding(torch.cat(summaries, -1), lengths)
+        )
