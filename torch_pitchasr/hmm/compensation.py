@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from torch_pitchasr.dsp.padding import masked_quantile, valid_steps, weighted_mean
+from torch_pitchasr.dsp.mel import LOG_MEL_FLOOR
+from torch_pitchasr.dsp.padding import dilate, masked_quantile, valid_steps, weighted_mean
 from torch_pitchasr.hmm.model import HMM
 from torch_pitchasr.kernels.likelihood import mixture_log_likelihood
 
@@ -35,9 +36,12 @@ def compensated_scores(
     """State scores under a model of each item's own, whose noise is that of its quietest frames."""
     statics = features[..., :n_statics] if basis is None else features[..., :n_statics] @ basis.T
     loudness, valid = statics.mean(-1), valid_steps(features, lengths)
+    # Digital silence lies on the floor in every channel, and is no sample of the noise.
+    heard = valid & ~dilate(valid & (statics.amax(-1) < LOG_MEL_FLOOR + 0.01), 3, 3)
     log_noise = weighted_mean(
-        statics, valid & (loudness <= masked_quantile(loudness, valid, _QUIET_SHARE))
-    )
+        statics - LOG_MEL_FLOOR,
+        heard & (loudness <= masked_quantile(loudness, heard, _QUIET_SHARE)),
+    ).add(LOG_MEL_FLOOR)
     (mixtures,) = hmm.stream_mixtures()
     spread = mixtures.log_variances.exp(), mixtures.log_weights
     return torch.cat(

@@ -10,11 +10,11 @@ from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.dsp.gradients import Tunable, register_tunable
 from torch_pitchasr.dsp.level import speech_level
 from torch_pitchasr.dsp.mel import MAGNITUDE_FLOOR
-from torch_pitchasr.dsp.memory import Memory
 from torch_pitchasr.dsp.padding import dilate, moving_average
 from torch_pitchasr.noise.edges import edge_frames, quiet_edge_frames
 from torch_pitchasr.noise.extrapolation import NoiseExtrapolation
 from torch_pitchasr.noise.snr import UtteranceSNR, band_energy
+from torch_pitchasr.noise.transients import transient_frames
 from torch_pitchasr.noise.vad import Activity, VoiceActivityDetector
 
 
@@ -74,6 +74,7 @@ class NoiseEstimator(nn.Module):
         super().__init__()
         self.settings = settings = settings or NoiseSettings()
         self.edge, self.smoothing = framing.hops(0.1), framing.hops(0.05)
+        self.longest_transient = framing.hops(0.6)
         self.guard = round(settings.guard / framing.hop_duration)
         self.extrapolate = NoiseExtrapolation(framing.hops(settings.noise_context))
         self.snr = UtteranceSNR(widths, floor)
@@ -87,9 +88,11 @@ class NoiseEstimator(nn.Module):
         """The estimate that needs no VAD. With ``voiced``, long pauses count like the edges."""
         if self.settings.trust_edges:
             return self.extrapolate(spectrum, edge_frames(audible, self.edge), audible)
-        known = quiet_edge_frames(band_energy(spectrum, self.snr.weights), audible, self.edge)
+        energy = band_energy(spectrum, self.snr.weights)
+        known = quiet_edge_frames(energy, audible, self.edge)
         if voiced is not None:
             far = ~dilate(voiced > 0.5, self.vad.reach, self.vad.reach)
+            far = far & ~transient_frames(energy, audible, self.longest_transient)
             known = far | (known & (voiced < 0.5))
         return self.extrapolate(spectrum, known, audible)
 
@@ -100,13 +103,13 @@ class NoiseEstimator(nn.Module):
         audible: Tensor,
         voiced: Tensor,
         tunnel: Tensor | None = None,
-        memory: Memory | None = None,
+        memory: int | None = None,
     ) -> NoiseEstimate:
         """Without ``tunnel``, which is shaped like ``spectrum``, only the first stage runs."""
+        energy = band_energy(spectrum, self.snr.weights)
         if memory is None:
             rough = self.from_edges(spectrum, audible, voiced)
         else:
-            energy = band_energy(spectrum, self.snr.weights)
             quiet = energy <= 2 * speech_level(energy, lengths, memory).noise
             rough = self.extrapolate(spectrum, quiet, audible, memory)
         snr = self.snr(spectrum, rough, voiced, audible, memory)
@@ -116,7 +119,12 @@ class NoiseEstimator(nn.Module):
             speech = (known < 0.5) & audible
             before = self.guard if memory is None else min(self.guard, 1)
             known = known * (speech | ~dilate(speech, before, self.guard))
-        noise = extrapolated = self.extrapolate(spectrum, known, audible, memory)
+        transient = transient_frames(energy, audible, self.longest_transient, memory is not None)
+        noise = extrapolated = self.extrapolate(spectrum, known * ~transient, audible, memory)
         if tunnel is not None:
             noise = revise_noise(extrapolated, tunnel * 10 ** (self.tunnel_bias / 20), activity)
-        return NoiseEstimate(moving_average(noise, lengths, self.smoothing), extrapolated, activity)
+        noise = moving_average(noise, lengths, self.smoothing)
+        # What was kept out of the estimate is still no speech.
+        foreign = torch.where(audible, (known > 0.5) & transient, voiced < 0.5)[..., None]
+        noise = torch.where(foreign, torch.maximum(noise, spectrum), noise)
+        return NoiseEstimate(noise, extrapolated, activity)

@@ -1,0 +1,24 @@
+"""Sounds that come and go in the pauses, and tell nothing of the noise under the speech."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import max_pool1d, pad
+
+from torch_pitchasr.dsp.padding import masked_quantile
+
+_RISE = 30.0
+
+
+def transient_frames(energy: Tensor, audible: Tensor, reach: int, causal: bool = False) -> Tensor:
+    """The frames 15 dB above the quietest within ``reach`` frames, on both of their sides.
+
+    Noise that jumps to a new level and stays there is quiet on one side only. ``causal`` knows only
+    the past, so it takes such a jump for a transient until it has lasted that long.
+    """
+    energy = energy.detach()
+    unknown = torch.inf if causal else masked_quantile(energy, audible, 0.1)
+    heard = pad(audible, (reach, reach))
+    extended = torch.where(heard, pad(energy, (reach, reach)), unknown)
+    quietest = -max_pool1d(-extended[:, None], reach + 1, 1)[:, 0]
+    before, after = quietest[:, :-reach], quietest[:, reach:]
+    return energy > _RISE * (before if causal else torch.maximum(before, after))
