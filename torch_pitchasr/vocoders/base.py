@@ -10,7 +10,9 @@ from torch.nn.functional import pad
 from torch_pitchasr.dsp.boundary import FullPrecision, check_batch, full_precision, like_input
 from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.dsp.gradients import safe_sqrt
+from torch_pitchasr.dsp.level import frame_power, rumble_basis, speech_level
 from torch_pitchasr.dsp.padding import (
+    centred,
     extend_edges,
     full_lengths,
     over_channels,
@@ -38,6 +40,7 @@ class Vocoder(FullPrecision):
     name: ClassVar[str]
     noise: Tensor
     frequencies: Tensor
+    rumble: Tensor
 
     def __init__(self, sample_rate: int, order: int = 39, tracker: str = DEFAULT_TRACKER) -> None:
         super().__init__()
@@ -53,6 +56,7 @@ class Vocoder(FullPrecision):
             _NOISE_SECONDS * sample_rate, generator=torch.Generator().manual_seed(0)
         )
         self.register_buffer("noise", noise, persistent=False)
+        self.register_buffer("rumble", rumble_basis(self.tracker.framing), persistent=False)
         self.register_buffer(
             "frequencies", torch.fft.rfftfreq(self.n_fft, 1 / sample_rate), persistent=False
         )
@@ -69,12 +73,33 @@ class Vocoder(FullPrecision):
         samples = zero_padding(check_batch(waveform, lengths, self.framing), lengths)
         parameters = self.modify(self.analyze(samples, lengths), pitch, speed)
         spoken = self.synthesize(parameters)[:, : round(samples.shape[1] / speed)]
-        wanted, got = (x.square().sum(1, keepdim=True) for x in (samples, spoken))
-        return like_input(spoken * safe_sqrt(wanted / speed) / safe_sqrt(got), waveform)
+        with full_precision(samples):
+            gain = self._restoring_gain(centred(samples, lengths), lengths, spoken, speed)
+        return like_input(spoken * gain, waveform)
+
+    def _restoring_gain(
+        self, samples: Tensor, lengths: Tensor | None, spoken: Tensor, speed: float
+    ) -> Tensor:
+        """What gives ``spoken`` the energy of ``samples``, unless rumble or intruders make it up."""
+        framing = self.tracker.framing
+        wanted, got = (
+            frame_power(framing.split(pad(x, (framing.frame_length,) * 2)), self.rumble)
+            for x in (samples, spoken)
+        )
+        frames = framing.count(full_lengths(samples, lengths) + 2 * framing.frame_length)
+        counted = ~speech_level(wanted, frames).intruding
+        source = (torch.arange(got.shape[1], device=got.device) * speed).long()
+        got = got * counted.gather(1, source.minimum(frames[:, None] - 1))
+
+        def evening(wanted: Tensor, got: Tensor) -> Tensor:
+            return safe_sqrt(wanted.sum(1, True) / speed) / safe_sqrt(got.sum(1, True))
+
+        of_speech = evening(wanted * counted, got)
+        return evening(samples.square(), spoken.square()).clamp(0.97 * of_speech, 1.03 * of_speech)
 
     def analyze(self, waveform: Tensor, lengths: Tensor | None = None) -> Any:
         """The parameters of ``(batch, samples)``."""
-        waveform = zero_padding(check_batch(waveform, lengths, self.framing), lengths)
+        waveform = centred(check_batch(waveform, lengths, self.framing), lengths)
         lengths = full_lengths(waveform, lengths)
         with full_precision(waveform):
             padded = pad(waveform, (0, self.framing.hop_length - 1))
