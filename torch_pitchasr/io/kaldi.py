@@ -21,7 +21,10 @@ def read_data_directory(scp: Path, encoding: str | None = None) -> Iterator[Utte
     for key, (place, value) in _keyed(scp, encoding).items():
         if not value:
             raise ValueError(f"{place}: expected an id, then a path or a command")
-        sources[key] = value[:-1].strip() if value.endswith("|") else locate(value.strip('"'), scp)
+        if value.endswith("|"):
+            sources[key] = value[:-1].strip()
+        else:  # Published directories give their paths from the corpus's own folder.
+            sources[key] = locate(value.strip('"'), scp, scp.absolute().parent.parent)
     texts, speakers, genders = table("text"), table("utt2spk"), table("spk2gender")
     segments = table("segments") or {key: ("", f"{key} 0 -1") for key in sources}
     for key, (place, value) in segments.items():

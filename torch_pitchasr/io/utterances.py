@@ -50,11 +50,11 @@ def seconds(value: object, place: str, decimal_comma: bool = False) -> float:
     return number
 
 
-def locate(name: str, manifest: Path) -> Path:
-    """A path from a manifest: relative to the manifest, or failing that to the working folder."""
+def locate(name: str, manifest: Path, *roots: Path) -> Path:
+    """A path from a manifest: relative to it, to the working folder, or to one of ``roots``."""
     forms = [unicodedata.normalize(form, name) for form in ("NFC", "NFD")]
     for spelling in dict.fromkeys([name, name.replace("\\", "/"), *forms]):
-        for folder in (manifest.parent, Path()):
+        for folder in (manifest.parent, Path(), *roots):
             try:
                 if (path := folder / Path(spelling).expanduser()).exists():
                     return path
