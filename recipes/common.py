@@ -30,33 +30,58 @@ SOURCES = {
     "noise/test": "other recordings of noise, which are only scored",
     "fda": "Bagshaw's FDA database, from https://www.cstr.ed.ac.uk/research/projects/fda/",
 }
-_OPTIONS = [folder.replace("/", "_") for folder in SOURCES]
+"""The folders of ``--data``."""
+CORPORA = {
+    "LibriSpeech": "train-clean-5, dev-clean and test-clean, from https://openslr.org/31 and /12",
+    "librispeech_voices": "a file of each reader of train-clean-100, from https://openslr.org/12",
+    "speechocean762": "from https://openslr.org/101",
+    "speech_commands": "Google's Speech Commands, as train/WORD and dev/WORD",
+    "noise": "esc10/, moodist/, household/ and music/: see docs/recipes.md",
+    "voicebank": "clean/ and noisy/ of the VoiceBank-DEMAND test set, at 16 kHz",
+    "dns": "clean/ and noisy/ of the DNS challenge's synthetic test set without reverberation",
+    "coffee": "clean/, label.json and kitchen.wav of Picovoice's speech-to-intent benchmark",
+    "peers": "gtcrn.onnx, the streaming model of https://github.com/Xiaobin-Rong/gtcrn",
+}
+"""The folders of ``--corpora``."""
 
 
 def arguments(description: str | None, out: str, *folders: str) -> argparse.ArgumentParser:
-    """A parser with ``--data``, ``--out``, and an option for each of the data ``folders``."""
+    """A parser with ``--data``, ``--corpora``, ``--out`` and an option for each of ``folders``."""
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument(
-        "--data", type=Path, default=Path("data"), help=f"holds {', '.join(folders)}"
-    )
+    for root, known in ("data", SOURCES), ("corpora", CORPORA):
+        held = [folder for folder in folders if folder in known]
+        parser.add_argument(
+            f"--{root}", type=Path, default=Path(root), help=f"holds {', '.join(held) or 'nothing'}"
+        )
+        for folder in held:
+            parser.add_argument(_flag(folder), dest=_name(folder), type=Path, help=known[folder])
     parser.add_argument("--out", type=Path, default=Path("runs") / out, help="results and caches")
-    for folder in folders:
-        parser.add_argument(f"--{folder.replace('/', '-')}", type=Path, help=SOURCES[folder])
+    parser.add_argument(
+        "--cache", type=Path, default=Path("runs/broad"), help="audio that recipes share"
+    )
     return parser
+
+
+def _name(folder: str) -> str:
+    return folder.replace("/", "_")
+
+
+def _flag(folder: str) -> str:
+    return f"--{_name(folder).replace('_', '-').lower()}"
 
 
 def parse(parser: argparse.ArgumentParser) -> argparse.Namespace:
     """The arguments, once every data folder is known to exist."""
-    options, missing = parser.parse_args(), []
-    for folder, source in SOURCES.items():
-        name = folder.replace("/", "_")
-        if name in options:
-            setattr(options, name, path := getattr(options, name) or options.data / folder)
-            if not path.exists():
-                missing.append(f"  {path} (--{folder.replace('/', '-')}): {source}")
+    options, missing, used = parser.parse_args(), [], {}
+    for root, known in (options.data, SOURCES), (options.corpora, CORPORA):
+        for folder, source in known.items():
+            if (name := _name(folder)) in options:
+                setattr(options, name, path := getattr(options, name) or root / folder)
+                used[name] = path.resolve()
+                if not path.exists():
+                    missing.append(f"  {path} ({_flag(folder)}): {source}")
     if missing:
         sys.exit("\n".join(["These folders are missing:", *missing]))
-    used = {name: path.resolve() for name, path in vars(options).items() if name in _OPTIONS}
     for name, value in (used | {"release": __version__}).items():
         if cached(options.out / "inputs" / name, partial(str, value)) != str(value):
             sys.exit(f"{options.out} holds a run with another {name}; choose another --out")

@@ -49,14 +49,16 @@ def tilt(sample_rate: int, decibels_per_octave: float) -> Tensor:
     return 10 ** (decibels_per_octave * octaves / 20)
 
 
-def random_channel(sample_rate: int, draw: random.Random, strength: float = 1.0) -> Tensor:
+def random_channel(
+    sample_rate: int, draw: random.Random, strength: float = 1.0, telephone: bool = True
+) -> Tensor:
     """Gains of a plausible microphone: a tilt, some broad ripples, and at times a band limit."""
     gains = tilt(sample_rate, strength * draw.gauss(0, 1.5))
     position = (_frequencies(sample_rate) / (sample_rate / 2)).sqrt()
     for ripple in range(2, 7):
         phase = ripple * math.pi * position + draw.uniform(0, 2 * math.pi)
         gains = gains * 10 ** (strength * draw.gauss(0, 1.5) * phase.cos() / 20)
-    if draw.random() < 0.25 * strength:
+    if telephone and draw.random() < 0.25 * strength:
         gains = gains * band_pass(sample_rate, draw.uniform(80, 350), draw.uniform(3000, 4500))
     return gains
 

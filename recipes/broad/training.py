@@ -1,0 +1,44 @@
+"""How each packaged network is trained: its options, its checkpoints and its file."""
+
+import argparse
+import random
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from recipes.common import arguments, save_network, stage
+from torch_pitchasr.training.networks import NetworkTraining
+from torch_pitchasr.training.trainer import SeededBatches, fit
+
+STEPS_PER_EPOCH = 250
+
+
+def training_arguments(
+    description: str | None, out: str, folders: Sequence[str], steps: int, learning_rate: float
+) -> argparse.ArgumentParser:
+    parser = arguments(description, out, *folders)
+    parser.add_argument(
+        "--steps", type=int, default=steps, help="can be changed while under half of them are done"
+    )
+    parser.add_argument("--learning-rate", type=float, default=learning_rate)
+    return parser
+
+
+def train_network(
+    network: nn.Module,
+    make_batch: Callable[[random.Random], Any],
+    loss: Callable[[Any], Mapping[str, Tensor]],
+    dev: Callable[[], Mapping[str, float]],
+    options: argparse.Namespace,
+    name: str,
+) -> None:
+    """Train on batches made on demand, going on from the last epoch that ``--out`` holds."""
+    torch.set_flush_denormal(True)
+    epochs = max(1, options.steps // STEPS_PER_EPOCH)
+    module = NetworkTraining(network, loss, dev, options.steps, options.learning_rate)
+    batches = SeededBatches(make_batch, options.steps // epochs, module)
+    with stage("training"):
+        fit(module, batches, epochs, "cpu", options.out / name, gradient_clip_val=1.0)
+    save_network(network, options.out / f"{name}.safetensors")

@@ -1,0 +1,1 @@
+"""Other implementations of our jobs, wrapped once for recipes and benchmarks."""

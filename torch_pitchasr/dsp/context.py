@@ -1,0 +1,96 @@
+"""The network under the tracker, the enhancer and the acoustic model."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import linear, pad
+
+from torch_pitchasr.dsp.memory import looking_back
+from torch_pitchasr.dsp.padding import valid_steps, weighted_mean
+
+
+class Shape(NamedTuple):
+    """The widths of a :class:`ContextNetwork`, and the dilation of each of its layers."""
+
+    width: int
+    early: Sequence[int]
+    stride: int
+    coarse_width: int
+    coarse: Sequence[int]
+    late: Sequence[int]
+
+
+class TemporalLayer(nn.Linear):
+    """``x[t] + relu(W @ [x[t - dilation], x[t], x[t + dilation]])``. Causal, it drops the last.
+
+    It is a matrix product, since a convolution prepares itself anew for every length of input.
+    """
+
+    def __init__(self, width: int, dilation: int, stride: int = 1) -> None:
+        super().__init__(3 * width, width)
+        self.dilation = dilation
+        self.stride = stride
+        self.causal_bias = nn.Parameter(torch.zeros(width))
+
+    def forward(self, hidden: Tensor, causal: bool = False) -> Tensor:  # type: ignore[override]
+        if causal:
+            return looking_back(self._from_past, self.dilation, hidden, stride=self.stride)
+        step = self.dilation
+        padded = pad(hidden, (0, 0, step, step))
+        taps = torch.cat([padded[:, : -2 * step], hidden, padded[:, 2 * step :]], -1)
+        return hidden + linear(taps, self.weight, self.bias).relu_()
+
+    def _from_past(self, hidden: Tensor) -> Tensor:
+        taps = torch.cat([pad(hidden, (0, 0, self.dilation, 0))[:, : -self.dilation], hidden], -1)
+        weight = self.weight[:, : 2 * self.out_features]
+        return hidden + linear(taps, weight, self.causal_bias).relu_()
+
+
+class ContextNetwork(nn.Module):
+    """``(batch, frames, inputs)`` to ``(batch, frames, outputs)``, whatever the padding holds.
+
+    A few layers run on every frame. The wide context comes cheaply from layers on every
+    ``stride``-th frame, which also hear the mean of the whole recording.
+
+    The same weights serve offline and causally. With ``memory``, that mean is of so many past
+    frames, and only the first ``ahead`` layers see the future.
+    """
+
+    def __init__(self, inputs: int, outputs: int, shape: Shape, ahead: int = 0) -> None:
+        super().__init__()
+        width, early, self.stride, coarse_width, coarse, late = shape
+        self.ahead = ahead
+        self.look_ahead = sum(early[:ahead])
+        self.embed = nn.Linear(inputs, width)
+        self.early = nn.ModuleList(TemporalLayer(width, step) for step in early)
+        self.down = nn.Linear(self.stride * width, coarse_width)
+        self.summarize = nn.Linear(width, coarse_width, bias=False)
+        self.coarse = nn.ModuleList(TemporalLayer(coarse_width, s, self.stride) for s in coarse)
+        self.up = nn.Linear(coarse_width, width)
+        self.late = nn.ModuleList(TemporalLayer(width, step) for step in late)
+        self.project = nn.Linear(width, outputs)
+
+    def forward(
+        self, inputs: Tensor, lengths: Tensor | None = None, memory: int | None = None
+    ) -> Tensor:
+        causal, stride = memory is not None, self.stride
+        valid = valid_steps(inputs, lengths).to(inputs.dtype)
+
+        def within(hidden: Tensor, every: int = 1) -> Tensor:
+            return hidden if lengths is None else hidden * valid[:, ::every, None]
+
+        hidden = self.embed(inputs).relu_()
+        for index, layer in enumerate(self.early):
+            hidden = layer(within(hidden), causal and index >= self.ahead)
+        groups = pad(hidden, (0, 0, stride - 1, 0)).unfold(1, stride, stride).mT.flatten(2)
+        summary = weighted_mean(hidden, valid, memory)[:, ::stride]
+        context = self.down(groups) + self.summarize(summary)
+        for layer in self.coarse:
+            context = layer(within(context, stride), causal)
+        steps = torch.arange(inputs.shape[1], device=inputs.device) // stride
+        hidden = hidden + self.up(context).index_select(1, steps)
+        for layer in self.late:
+            hidden = layer(within(hidden), causal)
+        return self.project(hidden)
