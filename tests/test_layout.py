@@ -10,7 +10,7 @@ ROOT = Path(__file__).parents[1]
 ORDER = [
     *("kernels", "dsp", "pitch", "features", "noise", "masks", "frontends"),
     *("enhancer", "streaming", "lhotse", "hmm", "vocoders", "io", "recognizer"),
-    *("data", "corpus", "evaluation", "training", "functional", "cli", "__main__"),
+    *("data", "corpus", "evaluation", "training", "functional", "nn", "cli", "__main__"),
 ]
 
 

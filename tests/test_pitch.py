@@ -3,7 +3,7 @@ import torch
 
 import torch_pitchasr as pa
 from tests.signals import harmonics, vowel
-from torch_pitchasr.pitch.neural_v1 import PACKAGED_WEIGHTS
+from torch_pitchasr.dsp.packaged import LATEST, weights_file
 
 TRACKERS = pytest.mark.parametrize("name", ["neural", "comb"])
 
@@ -80,4 +80,4 @@ def test_a_front_end_takes_a_track_on_other_times():
 
 def test_the_packaged_tracker_is_the_default_and_small():
     assert pa.pitch_tracker(sample_rate=8000).name == "neural"
-    assert PACKAGED_WEIGHTS.stat().st_size < 1e6
+    assert weights_file("pitch", LATEST).stat().st_size < 1e6

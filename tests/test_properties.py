@@ -18,8 +18,6 @@ from torch_pitchasr.dsp.deltas import Deltas
 from torch_pitchasr.dsp.filters import OffsetFilter, PreEmphasis
 from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.dsp.level import LevelNormalization
-from torch_pitchasr.dsp.mel import LogMel
-from torch_pitchasr.dsp.spectrum import Spectrogram
 from torch_pitchasr.features.cepstra import Cepstra, MeanNormalization
 from torch_pitchasr.features.cochleagram import Cochleagram
 from torch_pitchasr.features.mel_cepstra import MelCepstrum
@@ -29,7 +27,7 @@ from torch_pitchasr.features.smoothing import NonlinearSmoothing
 from torch_pitchasr.masks.imputation import impute
 from torch_pitchasr.masks.snr import SNRMask
 from torch_pitchasr.noise.extrapolation import NoiseExtrapolation
-from torch_pitchasr.noise.snr import UtteranceSNR
+from torch_pitchasr.noise.snr import utterance_snr
 from torch_pitchasr.noise.subtraction import SpectralSubtraction
 from torch_pitchasr.noise.tunnelling import TunnelNoise
 
@@ -105,7 +103,8 @@ def faked(module, mode):
         for part in module.modules():
             for store in (part._buffers, part._parameters):
                 for key, value in store.items():
-                    store[key] = torch.empty(value.shape, dtype=value.dtype, device="cuda")
+                    if value is not None:
+                        store[key] = torch.empty(value.shape, dtype=value.dtype, device="cuda")
     return module
 
 
@@ -152,26 +151,30 @@ def test_learnable_settings_get_gradients_and_are_otherwise_constants(name):
 
 
 SMALL = Framing(4000, 0.008, 0.004)
+MEL = pa.nn.MelSpectrum(SMALL, 3).double()
 KNOWN = torch.tensor([[1, 1, 0, 0, 0, 1, 0, 1.0]])
 SMOOTH_STAGES = {
     "filters": (torch.nn.Sequential(OffsetFilter(8000), PreEmphasis()), [(1, 30)]),
     "level": (lambda x: LevelNormalization(SMALL, 0.0)(x)[0], [(1, 200)]),
-    "log-mel": (torch.nn.Sequential(Spectrogram(SMALL), LogMel(4000, 64, 5)).double(), [(1, 64)]),
+    "log-mel": (lambda x: MEL(x).spectrum.log(), [(1, 64)]),
     "cepstra": (
         torch.nn.Sequential(Cepstra(5, 3), MeanNormalization(), Deltas(2)).double(),
         [(1, 8, 5)],
     ),
     "extrapolation": (lambda x: NoiseExtrapolation(2)(x, KNOWN, KNOWN >= 0), [(1, 8, 3)]),
     "snr": (
-        lambda x, n: UtteranceSNR(torch.ones(3).double())(x + 1, n, KNOWN, KNOWN >= 0),
-        [(1, 8, 3)] * 2,
+        lambda x, n: utterance_snr(x, n, KNOWN, KNOWN >= 0),
+        [(1, 8)] * 2,
     ),
     "tunnels": (
-        lambda x, f0: TunnelNoise(Spectrogram(SMALL)).double()(x, 200 * f0 + 100),
+        lambda x, f0: TunnelNoise(SMALL).double()(x, pa.PitchTrack(200 * f0 + 100, *[None] * 3)),
         [(1, 48), (1, 2)],
     ),
     "mask": (lambda x, n: SNRMask().double()(x + 1, n), [(1, 4, 3)] * 2),
-    "subtraction": (lambda x, n: SpectralSubtraction().double()(x + 1, n), [(1, 4, 3)] * 2),
+    "subtraction": (
+        lambda x, n: SpectralSubtraction(MEL).double()(x + 9, n, MEL.bank.weights),
+        [(1, 4, 33), (1, 4, 3)],
+    ),
     "imputation": (
         lambda x, w, m, v: impute(x, w / 2, m, v, torch.zeros(2).double()),
         [(1, 3, 2)] * 2 + [(2, 2)] * 2,

@@ -1,3 +1,5 @@
+from functools import partial
+
 import pytest
 import torch
 from torch.testing import assert_close
@@ -5,13 +7,14 @@ from torch.testing import assert_close
 import torch_pitchasr as pa
 from tests.signals import spoken, tone_words, vowel
 from torch_pitchasr.data.clips import pad_batch
-from torch_pitchasr.dsp.framing import Framing
-from torch_pitchasr.masks.learned import LearnedMask
-from torch_pitchasr.pitch.neural import NeuralTracker
+from torch_pitchasr.masks.denoising_network import DenoisingNetwork
+from torch_pitchasr.pitch.network import PitchNetwork
 from torch_pitchasr.training.baum_welch import BaumWelch
 from torch_pitchasr.training.discriminative import mmi_loss
-from torch_pitchasr.training.masks import MaskTraining, mask_batch
-from torch_pitchasr.training.pitch import PitchBatch, PitchTraining
+from torch_pitchasr.training.enhancement import EnhancementBatch, enhancement_losses
+from torch_pitchasr.training.masks import mask_batch, mask_losses
+from torch_pitchasr.training.networks import NetworkTraining
+from torch_pitchasr.training.pitch import PitchBatch, pitch_losses
 from torch_pitchasr.training.prior import train_prior
 from torch_pitchasr.training.segments import align, word_runs
 from torch_pitchasr.training.trainer import fit
@@ -106,30 +109,30 @@ def test_tuning_lowers_the_mmi_loss_and_gives_an_ordinary_model(tmp_path, per_ch
         pa.tune(before, [pa.Clip("x", torch.randn(8000), ("ten",))])
 
 
-def loss_falls(module, batch, steps):
-    module.log_dict = lambda *_, **__: None
-    before = module.training_step(batch).item()
-    fit(module, [batch] * steps, 1)
-    return module.training_step(batch).item() < 0.7 * before
+def loss_falls(network, loss, batch, steps):
+    before = sum(loss(network, batch).values()).item()
+    fit(NetworkTraining(network, partial(loss, network), dict, steps, 0.02), [batch] * steps, 1)
+    return sum(loss(network, batch).values()).item() < 0.7 * before
 
 
 def test_the_pitch_network_learns():
     voicing = ((torch.arange(77) - 38).abs() < 19).float()[None]
-    batch = PitchBatch(vowel()[None], torch.tensor([6400]), 120 * voicing, voicing, False)
-    assert loss_falls(PitchTraining(NeuralTracker(Framing(8000), weights=None), 20), batch, 20)
+    batch = PitchBatch(vowel()[None], 120 * voicing, voicing, False)
+    assert loss_falls(PitchNetwork(pa.nn.Framing(8000)), pitch_losses, batch, 30)
 
 
-def test_the_mask_network_learns_through_the_decoder():
-    decoder, clip = pa.Recognizer.load(), spoken()[0]
-    speech = clip.waveform[None]
-    batch = mask_batch(
-        decoder.frontend,
-        speech,
-        0.05 * torch.randn_like(speech),
-        torch.tensor([speech.shape[1]]),
-        [clip.words],
-    )
-    assert loss_falls(MaskTraining(LearnedMask(None), 10, 3e-3, decoder), batch, 10)
+def test_the_mask_network_learns():
+    front, speech = pa.frontend("md-learned"), vowel(noise=0)[None]
+    batch = mask_batch(front, speech, 0.02 * torch.randn_like(speech))
+    network = pa.nn.LearnedMask(front.spectrum, weights=None).network
+    assert loss_falls(network, mask_losses, batch, 30)
+
+
+def test_the_enhancers_network_learns():
+    framing, speech = pa.nn.Framing(16000, 0.03), 10 * vowel(16000, noise=0)[None]
+    noisy = speech + 0.3 * torch.randn_like(speech)
+    batch = EnhancementBatch(noisy, speech, pa.nn.NeuralTracker(framing)(noisy), False)
+    assert loss_falls(DenoisingNetwork(framing), enhancement_losses, batch, 20)
 
 
 def test_the_prior_has_the_datas_mean():

@@ -28,10 +28,12 @@ _HOMES = {
     "tune": "training.tuning",
     "vocoder": "vocoders",
 }
-__all__ = ["functional", *_HOMES]
+_NAMESPACES = ("functional", "nn")
+__all__ = [*_NAMESPACES, *_HOMES]
 
 if TYPE_CHECKING:
     from torch_pitchasr import functional as functional
+    from torch_pitchasr import nn as nn
     from torch_pitchasr.corpus.engine import Running as Running
     from torch_pitchasr.corpus.extraction import extract as extract
     from torch_pitchasr.corpus.reading import Reading as Reading
@@ -55,8 +57,8 @@ if TYPE_CHECKING:
 
 
 def __getattr__(name: str) -> Any:
-    if name == "functional":
-        return importlib.import_module(f"{__name__}.functional")
+    if name in _NAMESPACES:
+        return importlib.import_module(f"{__name__}.{name}")
     if name in _HOMES:
         return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

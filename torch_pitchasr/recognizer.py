@@ -9,12 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_pitchasr import frontends
 from torch_pitchasr.dsp.boundary import as_float, check_batch, full_precision
 from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.dsp.padding import full_lengths, zero_padding
 from torch_pitchasr.dsp.resample import resample, resampled_lengths
-from torch_pitchasr.frontends import Frontend, FrontendOutput, frontend
-from torch_pitchasr.frontends.spectral import MelFrontend
+from torch_pitchasr.frontends import Frontend, FrontendOutput
+from torch_pitchasr.frontends.copies import changed, check_restorable
 from torch_pitchasr.hmm.compensation import compensated_scores
 from torch_pitchasr.hmm.model import HMM
 from torch_pitchasr.hmm.pruning import pruned_scores
@@ -46,9 +47,16 @@ class Recognizer(nn.Module):
             raise ValueError(
                 f"{frontend.name} gives {frontend.n_features} features, the HMM takes {expected}"
             )
+        if frontend.has_mask and frontend.marginalizes and frontend.floor is None:
+            raise ValueError(
+                "a decoder's mask needs a log spectrum and its deltas as the first stream"
+            )
         if frontend.settings.append_mask:
             raise ValueError("an HMM takes the mask beside the features, not appended to them")
-        if pmc and not (type(frontend) is MelFrontend and frontend.keeps_level):
+        if pmc and (
+            frontend.has_mask
+            or [s.kind for s in frontend.streams] not in (["mel"], ["mel cepstra"])
+        ):
             raise ValueError("PMC needs fbank, or mfcc with mean_normalization=False")
         if beam is not None and not beam > 0:
             raise ValueError(f"the beam is a positive log likelihood, which {beam} is not")
@@ -70,17 +78,19 @@ class Recognizer(nn.Module):
         return self.hmm.log_transitions.device
 
     @classmethod
-    def load(cls, path: str | Path | None = None) -> "Recognizer":
-        """A saved recogniser, or by default the packaged model of English digits."""
+    def load(
+        cls, path: str | Path | None = None, *, frontend: Frontend | None = None
+    ) -> "Recognizer":
+        """A saved recogniser, or by default the packaged model of English digits.
+
+        One that was saved with ``own_stages`` needs its ``frontend``, which takes the saved weights.
+        """
         path = PACKAGED_MODEL if path is None else path
-        tensors, settings = load_weights(path, "recognizer")
+        tensors, settings, version = load_weights(path, "recognizer")
         try:
-            recognizer = cls(
-                frontend(**settings["frontend"]),
-                HMM(**settings["hmm"]),
-                settings["pmc"],
-                settings["beam"],
-            )
+            if frontend is None:
+                frontend = _saved_frontend(settings["frontend"], version)
+            recognizer = cls(frontend, HMM(**settings["hmm"]), settings["pmc"], settings["beam"])
             recognizer.load_state_dict(tensors)
         except (KeyError, TypeError, ValueError, RuntimeError) as error:
             raise ValueError(f"{path}: this release cannot build the model ({error})") from error
@@ -103,7 +113,7 @@ class Recognizer(nn.Module):
             )
         if kind.startswith("FBANK"):
             settings = {"speech_level": None, "deltas": kind.count("_")} | settings
-        front = frontend(frontend_name, **settings)
+        front = frontends.frontend(frontend_name, **settings)
         hmm.floor = front.floor or 0.0
         if kind.startswith("FBANK"):
             statics = hmm.stream_mixtures()[0].means.data[
@@ -112,9 +122,24 @@ class Recognizer(nn.Module):
             statics.sub_(math.log(front.framing.frame_length) / 2).clamp_min_(hmm.floor)
         return cls(front, hmm).eval()
 
-    def save(self, path: str | Path) -> None:
-        """Write one safetensors file with every weight and setting, defaults included."""
-        parts = {"frontend": self.frontend.describe(), "hmm": self.hmm.settings}
+    def save(self, path: str | Path, *, own_stages: bool = False) -> None:
+        """Write one safetensors file with every weight and setting, defaults included.
+
+        A file holds no code. With ``own_stages`` it takes a front end with stages of your own all
+        the same, and :meth:`load` must then be given one like it.
+        """
+        try:
+            if not own_stages:
+                check_restorable(self.frontend)
+        except ValueError as error:
+            raise ValueError(
+                f"{path}: the front end could not be restored from a file, since {error}; "
+                "save with own_stages=True, and load with frontend="
+            ) from error
+        parts = {
+            "frontend": None if own_stages else self.frontend.describe(),
+            "hmm": self.hmm.settings,
+        }
         save_weights(
             path, "recognizer", self.state_dict(), parts | {"pmc": self.pmc, "beam": self.beam}
         )
@@ -125,17 +150,7 @@ class Recognizer(nn.Module):
         That can be another mask on the same log-mels, or a front end that matches one stream of
         several: the packaged model takes `fbank`, `mfcc` and every mask on log-mels.
         """
-        own, hmm = self.frontend.describe(), self.hmm
-        if name is None or name == self.frontend.name:
-            other, tuned = frontend(**own | settings), self.frontend.tunables().values()
-            weights = self.frontend.state_dict(keep_vars=True).items()
-            other.load_state_dict(
-                {k: v for k, v in weights if not any(v is t for t in tuned)}, strict=False
-            )
-        else:
-            other = frontend(
-                name, **{key: own[key] for key in _SHARED_SETTINGS if key in own} | settings
-            )
+        other, hmm = changed(self.frontend, name, settings), self.hmm
         if other.streams != self.frontend.streams:
             if len(other.streams) > 1 or other.streams[0] not in self.frontend.streams:
                 raise ValueError(
@@ -156,7 +171,6 @@ class Recognizer(nn.Module):
     def scores(self, out: FrontendOutput, needed: Tensor | None = None) -> Tensor:
         """The state log likelihoods of a front end's output."""
         if self.pmc:
-            assert isinstance(self.frontend, MelFrontend)
             basis = None if self.frontend.cepstra is None else self.frontend.cepstra.basis
             return compensated_scores(
                 self.hmm, out.features, out.lengths, self.frontend.n_statics, basis
@@ -207,7 +221,7 @@ class Recognizer(nn.Module):
             raise ValueError(f"sample_rate is in hertz, and {sample_rate} is too low for speech")
         framing = Framing(sample_rate, self.frontend.framing.frame_duration)
         waveform = as_float(waveform)
-        waveform = check_batch(
+        waveform, lengths = check_batch(
             waveform[None] if waveform.dim() == 1 else waveform, lengths, framing
         )
         if lengths is None:
@@ -216,10 +230,6 @@ class Recognizer(nn.Module):
         lengths = full_lengths(waveform, lengths)
         finite = zero_padding(waveform, lengths).isfinite().all(1).tolist()
         for item, length in enumerate(lengths.tolist()):
-            if length > waveform.shape[1]:
-                raise ValueError(
-                    f"item {item} has length {length}, but {waveform.shape[1]} samples"
-                )
             if length < framing.frame_length:
                 problem = "empty" if length <= 0 else f"shorter than one frame ({length} samples)"
                 raise ValueError(f"item {item} is {problem}")
@@ -228,15 +238,12 @@ class Recognizer(nn.Module):
         return waveform, lengths
 
 
-_SHARED_SETTINGS = (
-    "sample_rate",
-    "frame_duration",
-    "hop_duration",
-    "speech_level",
-    "n_mels",
-    "f_min",
-    "f_max",
-)
+def _saved_frontend(described: dict[str, Any] | None, version: int) -> Frontend:
+    if described is None:
+        raise ValueError("it has stages of your own; pass its front end as frontend=")
+    if version == 1 and "tracker" in described:
+        described = described | {"weights": "v1"}
+    return frontends.frontend(**described)
 
 
 def _warn_if_stereo(waveform: Tensor) -> None:

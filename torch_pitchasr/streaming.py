@@ -4,9 +4,12 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_pitchasr.dsp.boundary import as_float
+from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.dsp.memory import RUN_IN, Recall
+from torch_pitchasr.enhancer import Enhancer
 from torch_pitchasr.frontends import Frontend, FrontendOutput
 from torch_pitchasr.pitch import PitchTrack, PitchTracker
 
@@ -25,31 +28,38 @@ class StreamState(NamedTuple):
 
 
 class Stream:
-    """Runs a tracker or front end built with ``causal=True`` on audio as it arrives.
+    """Runs a tracker, front end or enhancer built with ``causal=True`` on audio as it arrives.
 
     The outputs of all calls, joined, equal the module's on the whole recording. A state is never
     changed, so it can be kept, copied or pickled, and one ``Stream`` can serve many recordings.
 
-    >>> import torch_pitchasr as pa
     >>> stream = Stream(pa.frontend("md-tunnel", causal=True))
     >>> out, state = stream(torch.randn(1, 4000) / 10)
     >>> out.features.shape[1], stream.flush(state).features.shape[1]
     (24, 23)
     """
 
-    def __init__(self, module: Frontend | PitchTracker) -> None:
+    def __init__(self, module: Frontend | PitchTracker | Enhancer) -> None:
         if module.memory is None:
+            offline = module.plan.offline_stages[0] if isinstance(module, Frontend) else module.name
             raise ValueError(
-                f"streaming needs a module built with causal=True, and {module.name} is not"
+                f"streaming needs a module built with causal=True, and {module.name} is not: "
+                f"{offline} needs the whole recording"
             )
-        self.module = module
+        self.module, self.framing = module, module.framing
+        if isinstance(module, Enhancer):  # It gives its samples out a hop at a time.
+            self.framing = Framing(module.sample_rate, module.framing.hop_duration)
 
     @property
     def look_ahead(self) -> float:
-        """Seconds of audio past a frame's centre that must arrive before the frame is given out."""
-        framing = self.module.framing
-        samples = self.module.look_ahead * framing.hop_length + framing.frame_length / 2
-        return samples / framing.sample_rate
+        """Seconds of audio that must arrive past a frame's centre, or past an enhanced sample."""
+        share = 1 if isinstance(self.module, Enhancer) else 0.5
+        samples = self._held_back * self.framing.hop_length + share * self.framing.frame_length
+        return samples / self.framing.sample_rate
+
+    @property
+    def _held_back(self) -> int:
+        return self.module.look_ahead or 0
 
     def __call__(self, chunk: Tensor, state: StreamState | None = None) -> tuple[Any, StreamState]:
         """The frames that ``(batch, samples)`` completes, which may be none, and the next state."""
@@ -59,35 +69,43 @@ class Stream:
             )
         chunk = as_float(chunk)
         state = state or StreamState(chunk[:, :0], 0, 0, ())
-        return self._advance(
-            state._replace(samples=torch.cat([state.samples, chunk], 1)), self.module.look_ahead
-        )
+        state = state._replace(samples=torch.cat([state.samples, chunk], 1))
+        return self._advance(state, self._frames(state) - self._held_back)
 
     def flush(self, state: StreamState) -> Any:
         """The last frames, once the recording has ended."""
-        return self._advance(state, 0)[0]
+        begun = isinstance(self.module, Enhancer) and state.samples.shape[1] > 0
+        return self._advance(state, self._frames(state) + begun)[0]
+
+    def _frames(self, state: StreamState) -> int:
+        return int(self.framing.count(torch.tensor(state.samples.shape[1])))
 
     @torch.no_grad()
-    def _advance(self, state: StreamState, held_back: int) -> tuple[Any, StreamState]:
-        framing, known = self.module.framing, state.emitted - state.first
-        ready = max(0, int(framing.count(torch.tensor(state.samples.shape[1]))) - held_back - known)
-        if not ready:
+    def _advance(self, state: StreamState, finished: int) -> tuple[Any, StreamState]:
+        hop, known = self.framing.hop_length, state.emitted - state.first
+        if finished <= known:
             return self._nothing(state), state
-        recall = Recall(state.remembered, known, ready)
+        recall, size = Recall(state.remembered, known, finished - known), state.samples.shape[1]
         with recall.active():
-            result = _frames_of(self.module(state.samples), known, ready)
-        if isinstance(result, PitchTrack):
-            result = result._replace(
-                times=result.times + state.first * framing.hop_length / framing.sample_rate
+            whole = self.module(
+                pad(state.samples, (0, max(0, self.module.framing.frame_length - size)))
             )
-        emitted = state.emitted + ready
+        if isinstance(whole, Tensor):
+            result: Any = whole[:, known * hop : min(finished * hop, size)]
+        else:
+            result = _frames_of(
+                whole, known, finished, state.first * hop / self.framing.sample_rate
+            )
+        emitted = state.first + finished
         first = max(0, emitted - RUN_IN) // _ALIGNMENT * _ALIGNMENT
-        samples = state.samples[:, (first - state.first) * framing.hop_length :]
+        samples = state.samples[:, (first - state.first) * hop :]
         return result, StreamState(samples, first, emitted, tuple(recall.kept))
 
-    def _nothing(self, state: StreamState) -> FrontendOutput | PitchTrack:
+    def _nothing(self, state: StreamState) -> FrontendOutput | PitchTrack | Tensor:
         empty, batch = state.samples.new_zeros, len(state.samples)
         lengths = empty(batch, dtype=torch.long)
+        if isinstance(self.module, Enhancer):
+            return empty(batch, 0)
         if isinstance(self.module, PitchTracker):
             return PitchTrack(empty(batch, 0), empty(batch, 0), empty(0), lengths)
         mask = empty(batch, 0, self.module.n_statics) if self.module.has_mask else None
@@ -95,11 +113,12 @@ class Stream:
 
 
 def _frames_of(
-    result: FrontendOutput | PitchTrack, start: int, count: int
+    result: FrontendOutput | PitchTrack, start: int, stop: int, delay: float
 ) -> FrontendOutput | PitchTrack:
-    span, lengths = slice(start, start + count), torch.full_like(result.lengths, count)
+    span, lengths = slice(start, stop), torch.full_like(result.lengths, stop - start)
     if isinstance(result, PitchTrack):
-        return PitchTrack(result.f0[:, span], result.voicing[:, span], result.times[span], lengths)
+        times = result.times[span] + delay
+        return PitchTrack(result.f0[:, span], result.voicing[:, span], times, lengths)
     return FrontendOutput(
         result.features[:, span], lengths, None if result.mask is None else result.mask[:, span]
     )

@@ -11,14 +11,16 @@ from torch import Tensor, nn
 from torch_pitchasr.corpus.engine import Engine, Report, Running
 from torch_pitchasr.corpus.formats import Arrays
 from torch_pitchasr.corpus.reading import AudioReader, Block, Reading
-from torch_pitchasr.corpus.store import Store
+from torch_pitchasr.corpus.store import Store, begun_with
 from torch_pitchasr.data.shards import gather, own_share
+from torch_pitchasr.dsp.packaged import LATEST
 from torch_pitchasr.dsp.padding import full_lengths
-from torch_pitchasr.frontends import Frontend
+from torch_pitchasr.frontends import Frontend, frontend
+from torch_pitchasr.frontends.released import released_path
 from torch_pitchasr.io.inputs import Inputs
 from torch_pitchasr.io.utterances import Utterance
 from torch_pitchasr.io.weights import checksum
-from torch_pitchasr.pitch import PitchTracker
+from torch_pitchasr.pitch import PitchTracker, pitch_tracker
 
 FORMATS = ("npz", "kaldi", "htk")
 EXTRAS = ("mask", "f0", "voicing", "vad", "noise")
@@ -46,7 +48,7 @@ def extract(
     """
     if format not in FORMATS:
         raise ValueError(f"unknown format {format!r}; choose from {', '.join(FORMATS)}")
-    reading = reading or Reading()
+    reading, module = reading or Reading(), _as_in_folder(module, Path(out))
     engine = framed_engine(module, extras, reading, running or Running())
     framing = module.framing
     settings = module.describe() | {"extras": sorted(set(extras))}
@@ -120,10 +122,29 @@ def join_blocks(blocks: list[Arrays]) -> Arrays:
     return {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
 
 
+def _as_in_folder(module: Frontend | PitchTracker, folder: Path) -> Frontend | PitchTracker:
+    """A folder that the v1 weights began is completed by them, in place of the packaged ones."""
+    if (begun := begun_with(folder)) in (None, weights_checksum(module)):
+        return module
+    described = module.describe()
+    build: Callable[..., Any] = frontend if isinstance(module, Frontend) else pitch_tracker
+    try:
+        packaged, earlier = (build(**described | {"weights": name}) for name in (LATEST, "v1"))
+    except (TypeError, ValueError):
+        return module  # It has no packaged weights, and the store will say what differs.
+    untouched = weights_checksum(packaged) == weights_checksum(module)
+    return earlier if untouched and weights_checksum(earlier) == begun else module
+
+
+def weights_checksum(module: nn.Module) -> str:
+    """Over the names that release 0.1.0 had, so that its folders still know their weights."""
+    return checksum({released_path(module, key): t for key, t in module.state_dict().items()}, {})
+
+
 def provenance(module: nn.Module, reading: Reading) -> dict[str, Any]:
     """What shapes an output besides the module's settings."""
     return {
-        "weights": checksum(module.state_dict(), {}),
+        "weights": weights_checksum(module),
         "channel": reading.channel,
         "raw": reading.raw,
     }

@@ -36,6 +36,14 @@ def _origin(utterance: Utterance) -> Record:
     return {"source": str(source), "stamp": stamp, **span}
 
 
+def begun_with(folder: Path) -> str | None:
+    """The checksum of the weights that made what a folder holds, if it says."""
+    try:
+        return json.loads((folder / "manifest.json").read_bytes())["settings"]["weights"]
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+
+
 class Store:
     def __init__(
         self, folder: Path, format: str, settings: Record, hop_duration: float = 0

@@ -6,10 +6,12 @@ from typing import Self
 
 import torch
 from torch import Tensor, nn
+from torch._subclasses.fake_tensor import is_fake
 
 from torch_pitchasr.dsp.framing import Framing
-from torch_pitchasr.dsp.level import FULL_SCALE
 
+FULL_SCALE = 32768.0
+"""The published floors assume samples on the 16-bit scale."""
 WRONG_SCALE = "the samples are far outside [-1, 1]; divide floats on the 16-bit scale by 32768"
 _HALVES = (torch.float16, torch.bfloat16)
 _LOUDEST = 32.0  # Mixing and resampling overshoot full scale, but never by 30 dB.
@@ -30,8 +32,8 @@ def as_float(waveform: Tensor) -> Tensor:
 
 def check_batch(
     waveform: Tensor, lengths: Tensor | None, framing: Framing, sample_rate: int | None = None
-) -> Tensor:
-    """``waveform`` as floats, once it is known to be a batch that holds at least one frame."""
+) -> tuple[Tensor, Tensor | None]:
+    """A batch that holds at least one frame as floats, and ``lengths`` that fit it on its device."""
     waveform = as_float(waveform)
     shape = tuple(waveform.shape)
     if sample_rate not in (None, framing.sample_rate):
@@ -50,17 +52,33 @@ def check_batch(
             f"the audio is shorter than one frame: {shape[1]} samples, where a frame takes "
             f"{framing.frame_length} at {framing.sample_rate} Hz{hint}"
         )
-    if lengths is not None and (lengths.shape != shape[:1] or lengths.is_floating_point()):
+    if lengths is None:
+        return waveform, None
+    lengths = torch.as_tensor(lengths)
+    if lengths.shape != shape[:1] or lengths.is_floating_point():
         raise ValueError(
             f"lengths must hold one whole number of samples for each of the {shape[0]} items, "
             f"not {lengths.dtype} of shape {tuple(lengths.shape)}"
         )
-    return waveform
+    if _readable(lengths) and (longest := int(lengths.max())) > shape[1]:
+        raise ValueError(
+            f"item {int(lengths.argmax())} has length {longest}, but {shape[1]} samples"
+        )
+    # Values on a device cannot be checked without waiting for it, so they are made harmless.
+    return waveform, lengths.to(waveform.device).long().clamp(0, shape[1])
+
+
+def _readable(tensor: Tensor) -> bool:
+    return tensor.device.type == "cpu" and not torch.compiler.is_compiling() and not is_fake(tensor)
 
 
 def check_scale(waveform: Tensor) -> None:
-    """Refuse floats on the 16-bit scale, without making the host wait for the device."""
-    torch._assert_async(~(waveform.detach().abs().amax() > _LOUDEST), WRONG_SCALE)
+    """Refuse floats on the 16-bit scale, if they are on the host.
+
+    An assertion on a GPU would end its context, and any other check would wait for it.
+    """
+    if _readable(waveform) and waveform.detach().abs().amax() > _LOUDEST:
+        raise RuntimeError(WRONG_SCALE)
 
 
 def like_input(result: Tensor, waveform: Tensor) -> Tensor:

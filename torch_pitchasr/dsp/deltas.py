@@ -1,9 +1,10 @@
 """Regression slopes over time."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch_pitchasr.dsp.padding import extend_edges
+from torch_pitchasr.dsp.stage import Stage
 
 
 def deltas(features: Tensor, lengths: Tensor | None = None, reach: int = 2) -> Tensor:
@@ -22,16 +23,21 @@ def deltas(features: Tensor, lengths: Tensor | None = None, reach: int = 2) -> T
     return slope
 
 
-class Deltas(nn.Module):
-    """Append ``order`` successive :func:`deltas` to the channels."""
+class Deltas(Stage):
+    """Append ``order`` successive ``sum(k * (x[t + k] - x[t - k])) / (2 * sum(k ** 2))``.
+
+    >>> Deltas(2)(torch.randn(2, 97, 13)).shape
+    torch.Size([2, 97, 39])
+    """
 
     def __init__(self, order: int = 1, reach: int = 2) -> None:
         super().__init__()
         self.order = order
         self.reach = reach
+        self.look_ahead = order * reach
 
     def forward(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:
         parts = [features]
         for _ in range(self.order):
             parts.append(deltas(parts[-1], lengths, self.reach))
-        return torch.cat(parts, -1)
+        return torch.cat(parts, -1) if self.order else features

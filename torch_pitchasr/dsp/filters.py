@@ -2,6 +2,7 @@
 
 from torch import Tensor, nn
 
+from torch_pitchasr.dsp.padding import zero_padding
 from torch_pitchasr.kernels.recursion import one_pole
 
 
@@ -38,6 +39,7 @@ class OffsetFilter(nn.Module):
         self.pole = (0.99 if causal else 0.999) ** (8000 / sample_rate)
         self.opening = sample_rate // 50
 
-    def forward(self, waveform: Tensor) -> Tensor:
+    def forward(self, waveform: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """With ``lengths``, the filter's tail is taken out of the padding."""
         opening = waveform[..., : self.opening].mean(-1, keepdim=True)
-        return remove_offset(waveform - opening, self.pole)
+        return zero_padding(remove_offset(waveform - opening, self.pole), lengths)

@@ -44,6 +44,10 @@ class Framing:
         """Lengths in samples to lengths in frames."""
         return ((lengths - self.frame_length) // self.hop_length + 1).clamp_min(0)
 
+    def span(self, frames: Tensor) -> Tensor:
+        """Lengths in frames to the samples that those cover."""
+        return (frames - 1) * self.hop_length + self.frame_length
+
     def frame_lengths(self, waveform: Tensor, lengths: Tensor | None) -> Tensor:
         return self.count(full_lengths(waveform, lengths))
 

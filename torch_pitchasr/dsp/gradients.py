@@ -32,8 +32,38 @@ def decibels(power: Tensor) -> Tensor:
 
 def register_tunable(module: nn.Module, name: str, value: Tunable, learnable: bool) -> None:
     """Give ``module`` a setting as a parameter, or as a constant outside its ``state_dict``."""
-    tensor = torch.tensor(value, dtype=torch.get_default_dtype())
+    module.__dict__.setdefault("_tunables", []).append(name)
+    _register(module, name, torch.tensor(value, dtype=torch.get_default_dtype()), learnable)
+
+
+def _register(module: nn.Module, name: str, tensor: Tensor, learnable: bool) -> None:
     if learnable:
         module.register_parameter(name, nn.Parameter(tensor))
     else:
         module.register_buffer(name, tensor, persistent=False)
+
+
+def tunable_settings(module: nn.Module) -> dict[str, Tensor]:
+    """Every setting under ``module`` that can be learned, by its path, whether it is or not."""
+    return {
+        f"{path}.{name}".lstrip("."): getattr(owner, name)
+        for path, owner in module.named_modules()
+        for name in owner.__dict__.get("_tunables", ())
+    }
+
+
+def set_tunable(
+    module: nn.Module, path: str, value: Tunable | Tensor, learnable: bool | None = None
+) -> None:
+    """Replace one of :func:`tunable_settings`, by a value of any shape."""
+    before, (parent, _, name) = tunable_settings(module)[path], path.rpartition(".")
+    owner, tensor = module.get_submodule(parent), torch.as_tensor(value).detach().to(before)
+    delattr(owner, name)
+    learnable = isinstance(before, nn.Parameter) if learnable is None else learnable
+    _register(owner, name, tensor.clone(), learnable)
+
+
+def fix_tunables(module: nn.Module) -> None:
+    """Make the settings of a stage that serves inside another plain constants."""
+    for owner in module.modules():
+        owner.__dict__.pop("_tunables", None)

@@ -1,11 +1,14 @@
 """Kaldi's log-mel filter-bank features, with its defaults and no dither."""
 
+import math
+
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.dsp.mel import FilterBank
 from torch_pitchasr.dsp.spectrum import fft_size
+from torch_pitchasr.dsp.stage import Stage
 from torch_pitchasr.kernels.magnitudes import power_of
 
 
@@ -30,11 +33,18 @@ def kaldi_power_spectrum(frames: Tensor, window: Tensor, n_fft: int) -> Tensor:
     return power_of(torch.fft.rfft(frames.sub(previous, alpha=0.97) * window, n_fft))
 
 
-def kaldi_log(energies: Tensor) -> Tensor:
-    return energies.clamp_min(torch.finfo(torch.float32).eps).log()
+class KaldiSpectrum(Stage):
+    """The power under Kaldi's mel filters: ``(batch, samples)`` to ``(batch, frames, n_mels)``.
 
+    Each frame loses its mean, is pre-emphasised, and takes Povey's window. An ``f_max`` under zero
+    counts down from the Nyquist frequency, as in Kaldi.
 
-class KaldiMelEnergies(nn.Module):
+    >>> KaldiSpectrum(Framing(16000, 0.025))(torch.randn(2, 16000)).shape
+    torch.Size([2, 98, 80])
+    """
+
+    log_floor = math.log(torch.finfo(torch.float32).eps)
+    bounded, look_ahead = False, 0
     window: Tensor
 
     def __init__(
@@ -42,6 +52,7 @@ class KaldiMelEnergies(nn.Module):
     ) -> None:
         super().__init__()
         rate, f_max = framing.sample_rate, f_max or framing.sample_rate / 2
+        f_max = f_max + rate / 2 if f_max < 0 else f_max
         if not 0 <= f_min < f_max <= rate / 2:
             raise ValueError(f"the band {f_min}-{f_max} Hz does not fit {rate} Hz audio")
         self.framing = framing
@@ -51,6 +62,9 @@ class KaldiMelEnergies(nn.Module):
         )
         povey = torch.hann_window(framing.frame_length, periodic=False, dtype=torch.float64) ** 0.85
         self.register_buffer("window", povey.to(torch.get_default_dtype()), persistent=False)
+
+    def plain(self, waveform: Tensor) -> Tensor:
+        return self(waveform).sqrt()
 
     def forward(self, waveform: Tensor) -> Tensor:
         return self.bank(

@@ -3,22 +3,24 @@
 from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_pitchasr.dsp.boundary import FULL_SCALE
 from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.dsp.intruders import intruders, loudest_nuclei
-from torch_pitchasr.dsp.memory import looking_back
-from torch_pitchasr.dsp.padding import dilate, masked_quantile, valid_steps, zero_padding
-
-FULL_SCALE = 32768.0
-"""The published floors assume samples on the 16-bit scale."""
+from torch_pitchasr.dsp.memory import looking_back, memory_of
+from torch_pitchasr.dsp.padding import masked_quantile, running_minimum, valid_steps, zero_padding
+from torch_pitchasr.dsp.stage import Stage
 
 _SILENT_POWER = 1e-18
 _AUDIBLE_RANGE = 1e-7
 _OVERLAP = 3
 """Frames to each side that share samples with a frame."""
+_CUT = 1e-4
 _RUMBLE_HZ = 65.0
+_LOOK_AHEAD = 20
+"""Frames, so that a running level knows a word before the word starts."""
 
 
 class Level(NamedTuple):
@@ -58,7 +60,9 @@ def speech_level(
         return Level(speech, noise, audible > 0, intruding > 0)
     nuclei, valid = loudest_nuclei(power), valid_steps(power, lengths)
     least = _AUDIBLE_RANGE * (nuclei[:, :1] + _SILENT_POWER)
-    audible = valid & ~dilate(valid & (power <= least), _OVERLAP, _OVERLAP)
+    # A frame that a cut to digital silence runs through holds only a part of the noise.
+    nearby = running_minimum(torch.where(valid, power.detach(), torch.inf), _OVERLAP, _OVERLAP)
+    audible = valid & (power > least) & (nearby > torch.minimum(least, _CUT * power))
     intruding = intruders(power, nuclei, masked_quantile(power, audible, 0.2))
     audible = audible & ~intruding
     noise = masked_quantile(power, audible, 0.2)
@@ -87,30 +91,29 @@ def frame_power(frames: Tensor, rumble: Tensor) -> Tensor:
     return torch.maximum(rest, 1e-5 * total) / frames.shape[-1]
 
 
-class LevelNormalization(nn.Module):
-    """The gain that brings speech to ``level`` dB above one step of the 16-bit scale.
+class LevelNormalization(Stage):
+    """``10 ** (level / 20) / sqrt(speech power)``: the gain that brings speech to ``level`` dB.
 
-    With ``level=None`` the gain is only the change to that scale.
+    With ``level=None`` it is only the change to the 16-bit scale. ``(batch, samples)`` gives the
+    gain, ``(batch, 1)`` or if ``causal`` one for each frame, and the ``Level`` behind it.
+
+    >>> gain, level = LevelNormalization(Framing(8000), 40.0)(torch.randn(2, 8000))
+    >>> gain.shape, level.audible.shape
+    (torch.Size([2, 1]), torch.Size([2, 97]))
     """
-
-    LOOK_AHEAD = 20
-    """Frames, when it is causal: a word's level is known before the word starts."""
 
     rumble: Tensor
 
-    def __init__(self, framing: Framing, level: float | None) -> None:
+    def __init__(self, framing: Framing, level: float | None = 40.0, causal: bool = False) -> None:
         super().__init__()
-        self.framing = framing
-        self.level = level
+        self.framing, self.level = framing, level
+        self.memory, self.look_ahead = memory_of(framing, causal), _LOOK_AHEAD if causal else None
         self.register_buffer("rumble", rumble_basis(framing), persistent=False)
 
-    def forward(
-        self, waveform: Tensor, lengths: Tensor | None = None, memory: int | None = None
-    ) -> tuple[Tensor, Level]:
-        """The gain, ``(batch, 1)`` or with ``memory`` one a frame, and what it was made from."""
+    def forward(self, waveform: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, Level]:
         power = frame_power(self.framing.split(waveform), self.rumble)
         frames = self.framing.frame_lengths(waveform, lengths)
-        found = speech_level(power, frames, memory, self.LOOK_AHEAD)
+        found = speech_level(power, frames, self.memory, _LOOK_AHEAD)
         if self.level is None:
             return torch.full_like(found.speech, FULL_SCALE), found
         return 10 ** (self.level / 20) * found.speech.rsqrt(), found

@@ -44,8 +44,11 @@ class FilterBank(nn.Module):
         bins = torch.arange(len(self.weights)).to(self.weights) * self.bin_width
         return bins @ self.weights / self.widths.clamp_min(1e-9)
 
+    def filters(self) -> Tensor:
+        return self.weights
+
     def forward(self, magnitude: Tensor) -> Tensor:
-        return magnitude @ self.weights
+        return magnitude @ self.filters()
 
 
 class MelFilterBank(FilterBank):
@@ -64,8 +67,4 @@ class MelFilterBank(FilterBank):
             raise ValueError(f"the band {f_min}-{f_max} Hz does not fit {sample_rate} Hz audio")
         weights = melscale_fbanks(n_fft // 2 + 1, f_min, f_max, n_mels, sample_rate)
         super().__init__(weights, sample_rate / n_fft)
-
-
-class LogMel(MelFilterBank):
-    def forward(self, magnitude: Tensor) -> Tensor:
-        return floored_log(super().forward(magnitude))
+        self.layout = n_mels, f_min, f_max

@@ -7,17 +7,25 @@ runs the module on its latest audio under a :class:`Recall`, which supplies what
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-MEMORY_SECONDS = 3.0
-"""How far back a causal stage takes its levels and means from."""
+if TYPE_CHECKING:
+    from torch_pitchasr.dsp.framing import Framing
+
+_MEMORY_SECONDS = 3.0
 
 RUN_IN = 64
 """Frames that a stream computes again on every call, so that filters have settled."""
 
 _recall: ContextVar["Recall | None"] = ContextVar("recall", default=None)
+
+
+def memory_of(framing: "Framing", causal: bool) -> int | None:
+    """The frames that a causal stage takes its levels and means from. Others have all of them."""
+    return framing.hops(_MEMORY_SECONDS) if causal else None
 
 
 def looking_back(

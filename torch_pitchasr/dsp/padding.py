@@ -2,7 +2,7 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import max_pool1d, pad
 
 from torch_pitchasr.dsp.memory import looking_back
 
@@ -71,6 +71,12 @@ def dilate(flags: Tensor, before: int, after: int) -> Tensor:
     """True from ``before`` steps ahead of each true step until ``after`` steps past it."""
     counts = pad(flags.long(), (after + 1, before)).cumsum(1)
     return counts[:, before + after + 1 :] > counts[:, : flags.shape[1]]
+
+
+def running_minimum(values: Tensor, before: int, after: int) -> Tensor:
+    """The least of ``(batch, time)`` from ``before`` steps earlier to ``after`` steps later."""
+    extended = pad(-values, (before, after), value=-torch.inf)
+    return -max_pool1d(extended[:, None], before + after + 1, 1)[:, 0]
 
 
 def weighted_mean(batch: Tensor, weights: Tensor, memory: int | None = None) -> Tensor:

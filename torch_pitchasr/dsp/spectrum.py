@@ -3,9 +3,10 @@
 import math
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch_pitchasr.dsp.framing import Framing
+from torch_pitchasr.dsp.stage import Stage
 from torch_pitchasr.kernels.magnitudes import power_of, windowed_magnitudes
 
 
@@ -29,9 +30,14 @@ def autocorrelation(frames: Tensor) -> Tensor:
     return torch.fft.irfft(power_of(torch.fft.rfft(frames, n_fft)), n_fft)[..., :size] / size
 
 
-class Spectrogram(nn.Module):
-    """Hamming-windowed magnitudes, zero-padded to twice the frame (thesis 3.3)."""
+class Spectrogram(Stage):
+    """The STFT's magnitude, ``abs(FFT(hamming * frame)) / sqrt(N)``, padded to twice the frame.
 
+    >>> Spectrogram(Framing(8000))(torch.randn(2, 8000)).shape
+    torch.Size([2, 97, 257])
+    """
+
+    look_ahead = 0
     window: Tensor
 
     def __init__(self, framing: Framing) -> None:

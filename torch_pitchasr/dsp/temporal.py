@@ -1,26 +1,10 @@
-"""A small temporal convolution network, shared by the learned stages."""
+"""The temporal convolution network under the v1 weights."""
 
-from collections.abc import Callable, Sequence
-from pathlib import Path
-from typing import TypeVar
+from collections.abc import Sequence
 
-import torch
-from safetensors.torch import load_file
 from torch import Tensor, nn
 
 from torch_pitchasr.dsp.padding import valid_steps
-
-Network = TypeVar("Network", bound=nn.Module)
-
-
-def load_packaged(build: Callable[[], Network], weights: str | Path | None) -> Network:
-    """A network with these weights, frozen, or with None a fresh one to train."""
-    if weights is None:
-        return build()
-    with torch.random.fork_rng([]):  # Building a front end must not use up the caller's seed.
-        network = build()
-    network.load_state_dict(load_file(weights))
-    return network.requires_grad_(False)
 
 
 class TemporalNetwork(nn.Module):

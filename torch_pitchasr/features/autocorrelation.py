@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from torch_pitchasr.dsp.gradients import register_tunable, safe_sqrt
 from torch_pitchasr.dsp.spectrum import autocorrelation
+from torch_pitchasr.dsp.stage import Stage
 from torch_pitchasr.kernels.magnitudes import power_of
 from torch_pitchasr.kernels.sifting import sifted_parts
 
@@ -136,3 +137,31 @@ class DDRWindow(nn.Module):
         return ddr_window(
             self.lags, center * self.samples_per_ms, self.width_ms * self.samples_per_ms
         )
+
+
+class SiftedAutocorrelation(Stage):
+    """The autocorrelation of ``(..., N)``, with each product averaged over whole periods.
+
+    ``r[k] = sum over n of mean(x[n + i * period] * x[n - k + j * period]) / N``, where the mean is
+    over the products that ``keep`` holds. That is any boolean ``(N, N)`` mask, or the half-width of
+    a band to leave out, which takes a closed form.
+
+    >>> frames, n = torch.randn(5, 64), torch.arange(64)
+    >>> band, table = SiftedAutocorrelation(4), SiftedAutocorrelation((n[:, None] - n).abs() >= 4)
+    >>> torch.allclose(band(frames, 20), table(frames, 20), atol=1e-5)
+    True
+    """
+
+    look_ahead = 0
+    keep: Tensor | None
+
+    def __init__(self, keep: Tensor | int = 8) -> None:
+        super().__init__()
+        self.sift = keep if isinstance(keep, int) else 0
+        self.register_buffer("keep", None if isinstance(keep, int) else keep, persistent=False)
+
+    def forward(self, frames: Tensor, period: Tensor | int) -> Tensor:
+        """``period`` is in whole samples, for all frames or for each."""
+        if self.keep is None:
+            return sifted_autocorrelation(frames, period, self.sift)
+        return masked_autocorrelation(frames, period, self.keep)

@@ -1,9 +1,10 @@
 """Cepstra and their mean normalisation."""
 
-from torch import Tensor, nn
+from torch import Tensor
 from torchaudio.functional import create_dct
 
 from torch_pitchasr.dsp.padding import valid_steps, weighted_mean
+from torch_pitchasr.dsp.stage import Stage
 
 
 def cepstra(log_spectrum: Tensor, basis: Tensor) -> Tensor:
@@ -16,9 +17,14 @@ def normalize_mean(features: Tensor, weights: Tensor) -> Tensor:
     return features - weighted_mean(features, weights)
 
 
-class Cepstra(nn.Module):
-    """C0 to C(n_cepstra - 1), by the orthonormal DCT-II."""
+class Cepstra(Stage):
+    """C0 to C(n_cepstra - 1) of a log spectrum, by the orthonormal DCT-II.
 
+    >>> Cepstra(23, 13)(torch.randn(2, 97, 23)).shape
+    torch.Size([2, 97, 13])
+    """
+
+    look_ahead = 0
     basis: Tensor
 
     def __init__(self, n_channels: int = 23, n_cepstra: int = 13) -> None:
@@ -31,10 +37,16 @@ class Cepstra(nn.Module):
         return cepstra(log_spectrum, self.basis)
 
 
-class MeanNormalization(nn.Module):
+class MeanNormalization(Stage):
+    """``(batch, frames, channels)`` less its mean over the ``audible`` frames, or over all.
+
+    >>> MeanNormalization()(torch.tensor([[[1.0], [3.0]]])).flatten()
+    tensor([-1.,  1.])
+    """
+
     def forward(
-        self, features: Tensor, lengths: Tensor | None = None, counted: Tensor | None = None
+        self, features: Tensor, lengths: Tensor | None = None, audible: Tensor | None = None
     ) -> Tensor:
-        """``counted``, ``(batch, frames)``, restricts the frames that make the mean."""
-        valid = valid_steps(features, lengths)
-        return normalize_mean(features, valid if counted is None else valid & counted)
+        return normalize_mean(
+            features, valid_steps(features, lengths) if audible is None else audible
+        )

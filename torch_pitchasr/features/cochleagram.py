@@ -1,6 +1,7 @@
 """A gammatone filter bank, its rate map and its correlogram (thesis 3.1.2 and 3.3)."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -9,6 +10,7 @@ from torch.nn.functional import pad
 from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.dsp.gradients import safe_sqrt
 from torch_pitchasr.dsp.spectrum import fft_size
+from torch_pitchasr.dsp.stage import Stage
 from torch_pitchasr.kernels.recursion import one_pole
 
 LOG_COCHLEAGRAM_FLOOR = -6.2
@@ -86,7 +88,22 @@ class GammatoneBank(nn.Module):
         return real, imag
 
 
-class Cochleagram(nn.Module):
+class Cochlear(NamedTuple):
+    spectrum: Tensor
+    """``(batch, frames, channels)``: the rate map."""
+    outputs: Tensor
+    """``(batch, channels, samples)``: what the filters give."""
+
+
+class Cochleagram(Stage):
+    """The envelopes of fourth-order gammatone filters, smoothed over 8 ms and read each frame.
+
+    >>> Cochleagram(Framing(8000))(torch.randn(2, 8000)).spectrum.shape
+    torch.Size([2, 97, 23])
+    """
+
+    log_floor = LOG_COCHLEAGRAM_FLOOR
+
     def __init__(
         self,
         framing: Framing,
@@ -104,9 +121,19 @@ class Cochleagram(nn.Module):
             framing.frame_length // 2 + framing.samples(0.011), framing.frame_length - 1
         )
 
-    def forward(self, waveform: Tensor) -> tuple[Tensor, Tensor]:
-        """The rate map ``(batch, frames, channels)``, and the filters' real outputs."""
+    @property
+    def frequencies(self) -> Tensor:
+        return self.bank.frequencies
+
+    @property
+    def widths(self) -> Tensor:
+        return torch.ones_like(self.frequencies)
+
+    def plain(self, waveform: Tensor) -> Tensor:
+        return self(waveform).spectrum
+
+    def forward(self, waveform: Tensor) -> Cochlear:
         real, imag = self.bank(waveform)
         smoothed = one_pole(safe_sqrt((real * real).addcmul_(imag, imag)), self.pole)
         rates = self.framing.split(smoothed)[..., self.moment] * (1 - self.pole)
-        return rates.transpose(1, 2), real
+        return Cochlear(rates.transpose(1, 2), real)

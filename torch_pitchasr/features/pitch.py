@@ -4,18 +4,32 @@ import torch
 from torch import Tensor
 
 from torch_pitchasr.dsp.deltas import deltas
+from torch_pitchasr.dsp.framing import Framing
+from torch_pitchasr.dsp.memory import memory_of
 from torch_pitchasr.dsp.padding import moving_average, weighted_mean
+from torch_pitchasr.dsp.stage import Stage
 from torch_pitchasr.pitch.track import PitchTrack
 
 
-def pitch_features(track: PitchTrack, memory: int | None = None) -> Tensor:
-    """``(batch, frames, 3)``: voicing, log F0 less its mean, and ten times that log's delta.
+class PitchFeatures(Stage):
+    """Appends voicing, log F0 less its mean, and ten times that log's delta to the channels.
 
-    The mean is the utterance's, or with ``memory`` that of the recent past. The second feature is 0
+    The mean is the recording's, or if ``causal`` that of the recent past. The second feature is 0
     in unvoiced frames, and the third wherever its five frames are not all voiced.
+
+    >>> track = pa.pitch_tracker("comb")(torch.randn(2, 8000))
+    >>> PitchFeatures(Framing(8000))(torch.randn(2, 97, 23), track).shape
+    torch.Size([2, 97, 26])
     """
-    voiced = (track.f0 > 0).to(track.f0.dtype)
-    log_f0 = track.f0.clamp_min(1).log()
-    steady = moving_average(voiced, track.lengths, 5) > 0.99
-    centred = (log_f0 - weighted_mean(log_f0, voiced, memory)) * voiced
-    return torch.stack([track.voicing, centred, 10 * deltas(log_f0, track.lengths) * steady], -1)
+
+    def __init__(self, framing: Framing, causal: bool = False) -> None:
+        super().__init__()
+        self.memory, self.look_ahead = memory_of(framing, causal), 2 if causal else None
+
+    def forward(self, log_spectrum: Tensor, track: PitchTrack) -> Tensor:
+        voiced = (track.f0 > 0).to(track.f0.dtype)
+        log_f0 = track.f0.clamp_min(1).log()
+        steady = moving_average(voiced, track.lengths, 5) > 0.99
+        centred = (log_f0 - weighted_mean(log_f0, voiced, self.memory)) * voiced
+        slope = 10 * deltas(log_f0, track.lengths) * steady
+        return torch.cat([log_spectrum, torch.stack([track.voicing, centred, slope], -1)], -1)

@@ -3,11 +3,12 @@
 import math
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch_pitchasr.dsp.deltas import deltas
 from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.dsp.lpc import lpc, polynomial_roots
+from torch_pitchasr.dsp.stage import Stage
 
 _LOWEST_HZ = 300
 _LEAST_RADIUS = 0.75  # Broader poles only shape the tilt, and come and go between the formants.
@@ -32,9 +33,16 @@ def time_constants(trajectories: Tensor, lengths: Tensor | None = None) -> Tenso
     return deltas(trajectories.log(), lengths)
 
 
-class PoleTrajectories(nn.Module):
-    """``(batch, frames, 2 * count)``: time constants of the frequencies, then of the radii."""
+class PoleTrajectories(Stage):
+    """``(batch, frames, 2 * count)``: time constants of the frequencies, then of the radii.
 
+    Each is the slope of the logarithm of one of the ``count`` lowest LPC poles above 300 Hz.
+
+    >>> PoleTrajectories(Framing(8000))(torch.randn(2, 8000)).shape
+    torch.Size([2, 97, 6])
+    """
+
+    kind = "poles"
     window: Tensor
 
     def __init__(self, framing: Framing, count: int = 3) -> None:

@@ -1,9 +1,10 @@
 """RASTA: a band-pass over time that removes a fixed channel and the fastest changes."""
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch_pitchasr.dsp.deltas import deltas
 from torch_pitchasr.dsp.padding import extend_edges, full_lengths
+from torch_pitchasr.dsp.stage import Stage
 from torch_pitchasr.kernels.recursion import one_pole
 
 
@@ -17,7 +18,13 @@ def rasta(log_spectrum: Tensor, lengths: Tensor | None = None, pole: float = 0.9
     return one_pole(slopes.transpose(1, -1), pole).transpose(1, -1)[:, 2:]
 
 
-class Rasta(nn.Module):
+class Rasta(Stage):
+    """``0.1 * z**2 * (2 + z**-1 - z**-3 - 2 * z**-4) / (1 - pole * z**-1)`` along the frames.
+
+    >>> Rasta()(torch.ones(2, 97, 13)).any()
+    tensor(False)
+    """
+
     def __init__(self, pole: float = 0.98) -> None:
         super().__init__()
         if not 0 < pole < 1:

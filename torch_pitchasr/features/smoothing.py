@@ -6,6 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from torch_pitchasr.dsp.gradients import register_tunable
+from torch_pitchasr.dsp.mel import FilterBank
+from torch_pitchasr.features.spectra import BankedSpectrum, MelSpectrum, Spectra
 
 CAREY_BIN_HZ = 8000 / 256
 
@@ -61,3 +63,30 @@ def decimation_weights(frequencies: Tensor) -> Tensor:
         wanted.append(wanted[-1] + step)
     nearest = (frequencies[:, None] - torch.tensor(wanted)).abs().argmin(0)
     return nn.functional.one_hot(nearest, len(frequencies)).T.to(frequencies.dtype)
+
+
+class SmoothedSpectrum(BankedSpectrum):
+    """``max over j of bins[j] * decay ** abs(i - j)``, summed into the channels of ``mel``.
+
+    Decays are for each 31.25 Hz. With ``decimate`` the result is sampled instead of summed.
+
+    >>> SmoothedSpectrum(pa.nn.MelSpectrum(pa.nn.Framing(8000)))(torch.randn(2, 8000))[0].shape
+    torch.Size([2, 97, 23])
+    """
+
+    def __init__(
+        self,
+        mel: MelSpectrum,
+        upward: float = 0.75,
+        downward: float = 0.75,
+        decimate: bool = False,
+        learnable: bool = False,
+    ) -> None:
+        bank = mel.bank
+        if decimate:
+            bank = FilterBank(decimation_weights(mel.spectrogram.frequencies), bank.bin_width)
+        super().__init__(mel.spectrogram, bank)
+        self.smooth = NonlinearSmoothing(bank.bin_width, upward, downward, learnable)
+
+    def forward(self, waveform: Tensor) -> Spectra:
+        return self.summed(self.smooth(self.spectrogram(waveform)))

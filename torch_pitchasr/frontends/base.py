@@ -1,52 +1,43 @@
-"""What all front ends share: settings, signal conditioning, pitch and the shape of the result."""
+"""The one class of front end. It runs its slots, and what it can do follows from their stages."""
 
-from dataclasses import asdict, dataclass
-from typing import Any, ClassVar, NamedTuple
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from torch_pitchasr.dsp.boundary import (
-    FullPrecision,
-    check_batch,
-    check_scale,
-    full_precision,
-    like_input,
-)
-from torch_pitchasr.dsp.filters import OffsetFilter, PreEmphasis
+from torch_pitchasr.dsp.boundary import FullPrecision, check_batch, full_precision, like_input
+from torch_pitchasr.dsp.deltas import Deltas
 from torch_pitchasr.dsp.framing import Framing
-from torch_pitchasr.dsp.level import FULL_SCALE, LevelNormalization
-from torch_pitchasr.dsp.padding import zero_padding
+from torch_pitchasr.dsp.gradients import tunable_settings
+from torch_pitchasr.dsp.level import FULL_SCALE
+from torch_pitchasr.dsp.mel import LOG_MEL_FLOOR, floored_log
+from torch_pitchasr.dsp.memory import memory_of
+from torch_pitchasr.dsp.padding import valid_steps, zero_padding
+from torch_pitchasr.dsp.stage import describe
+from torch_pitchasr.dsp.wiring import call
+from torch_pitchasr.features.cepstra import Cepstra, MeanNormalization
+from torch_pitchasr.features.pitch import PitchFeatures
+from torch_pitchasr.features.rasta import Rasta
+from torch_pitchasr.frontends import released
+from torch_pitchasr.frontends.settings import Settings
+from torch_pitchasr.frontends.slots import SLOTS, Plan
 from torch_pitchasr.masks.snr import oracle_mask
-from torch_pitchasr.noise.estimator import NoiseEstimator
 from torch_pitchasr.noise.vad import Activity
-from torch_pitchasr.pitch import DEFAULT_TRACKER, pitch_tracker
+from torch_pitchasr.pitch.base import track_with
 from torch_pitchasr.pitch.track import PitchTrack, adopt_track
 
-
-@dataclass(frozen=True, kw_only=True)
-class Settings:
-    sample_rate: int = 8000
-    frame_duration: float = 0.032
-    hop_duration: float = 0.010
-    speech_level: float | None = 40.0
-    """The level that speech is brought to, in dB on the 16-bit scale. None keeps the input's."""
-    learnable: bool = False
-    """Make thresholds, slopes and window positions parameters."""
-    append_mask: bool = False
-    """Add the mask to the features as further channels, for a neural model."""
-
-
-@dataclass(frozen=True, kw_only=True)
-class PitchSettings(Settings):
-    tracker: str = DEFAULT_TRACKER
-    """The pitch tracker that runs when no F0 is passed in."""
-
-
-@dataclass(frozen=True, kw_only=True)
-class CausalSettings(PitchSettings):
-    causal: bool = False
-    """Use only the recent past and a short look-ahead, so that the front end can stream."""
+COMPOSED = "composed"
+"""The name of a front end that was put together from stages."""
+_STEP_KINDS = {
+    Cepstra: " cepstra",
+    Rasta: " rasta",
+    MeanNormalization: " mean",
+    Deltas: "",
+    PitchFeatures: "",
+}
 
 
 class FrontendOutput(NamedTuple):
@@ -80,79 +71,77 @@ class FeatureStream(NamedTuple):
     """The same in all front ends that give these features for clean speech, whatever their mask."""
 
 
-class Signal(NamedTuple):
-    """A batch after filtering and level normalisation."""
-
-    waveform: Tensor
-    gain: Tensor
-    """``(batch, 1)``: what the input was multiplied by.
-
-    A causal signal has a gain for each frame, still to be applied, and is on the 16-bit scale.
-    """
-    lengths: Tensor
-    """``(batch,)`` in frames."""
-    audible: Tensor
-    """``(batch, frames)``: false in padding and digital silence."""
-    memory: int | None = None
-    """Present when the analysis is causal."""
-
-
 class Frontend(FullPrecision):
-    """Waveforms to features. Build one with :func:`torch_pitchasr.frontend`."""
+    """Waveforms to features, through a stage in each slot. Any module can be a stage.
 
-    settings_class: ClassVar[type[Settings]] = Settings
-    has_mask: ClassVar[bool] = False
-    marginalizes: ClassVar[bool] = True
-    """Whether a decoder should apply the mask, or the features have had it applied already."""
-    pitch_shapes_features: ClassVar[bool] = False
-    mask_shapes_features: ClassVar[bool] = False
+    A stage's ``forward`` names what it needs of those before it: see docs/stages.md. ``features``
+    is one stage or several, each of which is a stream of an HMM.
 
-    name = ""
-    n_features: int
-    n_statics: int
-    floor: float | None = None
-    """The least value of the static features, if they form a spectrum that a mask can cover."""
+    >>> framing = pa.nn.Framing(8000)
+    >>> mel = pa.nn.MelSpectrum(framing)
+    >>> front = Frontend(
+    ...     framing, pa.nn.Conditioning(framing), mel, pa.nn.Deltas(),
+    ...     noise=pa.nn.EdgeNoise(mel), mask=pa.nn.SNRMask(),
+    ... )
+    >>> front(torch.randn(2, 8000)).mask.shape, front.n_features
+    (torch.Size([2, 97, 23]), 46)
+    """
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(
+        self,
+        framing: Framing,
+        conditioning: nn.Module,
+        spectrum: nn.Module,
+        features: nn.Module | Sequence[nn.Module],
+        *,
+        tracker: nn.Module | None = None,
+        noise: nn.Module | None = None,
+        mask: nn.Module | None = None,
+        compensation: nn.Module | None = None,
+        append_mask: bool = False,
+    ) -> None:
         super().__init__()
-        self.settings = settings
-        self.sample_rate = settings.sample_rate
-        self.framing = Framing(settings.sample_rate, settings.frame_duration, settings.hop_duration)
-        causal = isinstance(settings, CausalSettings) and settings.causal
-        if causal and settings.hop_duration != 0.010:
-            raise ValueError("a causal front end has a hop of 10 ms")
-        self.remove_offset = OffsetFilter(settings.sample_rate, causal)
-        self.pre_emphasize = PreEmphasis()
-        self.level = LevelNormalization(self.framing, settings.speech_level)
-        self.tracker = None
-        if isinstance(settings, PitchSettings):
-            self.tracker = pitch_tracker(settings.tracker, **asdict(self.framing), causal=causal)
-        self.memory = self.tracker.memory if self.tracker else None
+        self.name, self.framing, self.sample_rate = COMPOSED, framing, framing.sample_rate
+        self.settings = Settings(**vars(framing), append_mask=append_mask)
+        self.own_slots: set[str] = set()
+        """The slots that the name and the settings do not account for."""
+        self.fill(
+            conditioning=conditioning,
+            tracker=tracker,
+            spectrum=spectrum,
+            noise=noise,
+            mask=mask,
+            compensation=compensation,
+            features=features,
+        )
+        self.register_load_state_dict_pre_hook(released.rename_keys)
 
-    @property
-    def look_ahead(self) -> int:
-        """Frames past a frame that it depends on, when the front end is causal."""
-        assert self.tracker is not None
-        return self.tracker.look_ahead + NoiseEstimator.LOOK_AHEAD
+    def fill(self, **stages: Any) -> None:
+        """Put stages into slots, or None to empty them. Assigning to a slot does the same."""
+        if "features" in stages:
+            several = isinstance(stages["features"], Sequence | nn.ModuleList)
+            stages["features"] = nn.ModuleList(
+                stages["features"] if several else [stages["features"]]
+            )
+        held = {slot: self._modules.get(slot) for slot in SLOTS} | stages
+        self.plan = Plan(held, self.framing, self.settings.append_mask)
+        self._modules.update(held)
+        self.own_slots |= stages.keys()
+        self.__dict__.pop("_sizes", None)
 
-    @property
-    def streams(self) -> tuple[FeatureStream, ...]:
-        """How the features divide into the streams of an HMM."""
-        return (FeatureStream(self.n_features, self.name),)
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in SLOTS:
+            self.fill(**{name: value})
+        elif name in released.moved_names(self):
+            released.assign(self, name, value)
+        else:
+            super().__setattr__(name, value)
 
-    def describe(self) -> dict[str, Any]:
-        """The arguments with which :func:`torch_pitchasr.frontend` builds this one again."""
-        learned = {name: value.tolist() for name, value in self.tunables().items()}
-        return {"name": self.name, **asdict(self.settings), **learned}
-
-    def tunables(self) -> dict[str, nn.Parameter]:
-        """The parameters that ``learnable=True`` made, by the name of their setting."""
-        found = {}
-        for path, parameter in self.named_parameters():
-            names = path.replace(".", "_"), path.rpartition(".")[2]
-            if name := next((name for name in names if hasattr(self.settings, name)), None):
-                found[name] = parameter
-        return found
+    def __getattr__(self, name: str) -> Any:
+        try:
+            return super().__getattr__(name)
+        except AttributeError:
+            return released.attribute(self, name)
 
     def extra_repr(self) -> str:
         return f"{self.name!r}, sample_rate={self.sample_rate}"
@@ -164,7 +153,7 @@ class Frontend(FullPrecision):
         f0: Tensor | PitchTrack | None = None,
         *,
         sample_rate: int | None = None,
-        memory: int | None = None,
+        memory: object = None,
     ) -> FrontendOutput:
         """Features of ``(batch, samples)`` floats in [-1, 1], with ``lengths`` in samples.
 
@@ -172,10 +161,10 @@ class Frontend(FullPrecision):
             f0: Replaces the front end's own tracker: ``(batch, frames)`` in hertz with 0 for
                 unvoiced, or a :class:`PitchTrack` on any times. Front ends without pitch ignore it.
             sample_rate: The audio's, to have it checked against the front end's.
-            memory: Passed by a :class:`~torch_pitchasr.Stream`.
+            memory: Has no effect.
         """
-        samples = check_batch(waveform, lengths, self.framing, sample_rate)
-        features, frames, mask = self.analyze(samples, lengths, f0, memory=memory).output
+        found = self.begin(waveform, lengths, f0, sample_rate)
+        features, frames, mask = self._output(self.complete(found))
         return FrontendOutput(like_input(features, waveform), frames, mask)
 
     def analyze(
@@ -185,48 +174,175 @@ class Frontend(FullPrecision):
         f0: Tensor | PitchTrack | None = None,
         *,
         masked: bool = True,
-        memory: int | None = None,
+        memory: object = None,
     ) -> Analysis:
         """``forward`` with the intermediate results. ``masked=False`` takes the speech as clean."""
-        waveform = check_batch(waveform, lengths, self.framing)
-        if self.settings.speech_level is None:
-            check_scale(zero_padding(waveform, lengths))
-        masked, memory, track = masked or self.settings.append_mask, memory or self.memory, None
-        with full_precision(waveform):
-            signal = self.condition(waveform, lengths, memory)
-            if self.tracker is not None and (masked or self.pitch_shapes_features):
-                if f0 is None:
-                    track = self.tracker(waveform, lengths, memory=memory)
-                else:
-                    track = adopt_track(f0, self.framing, signal.lengths, waveform)
-            analysis = self._analyze(signal, track, masked)
-        frames = None if lengths is None else signal.lengths
-        features = zero_padding(analysis.features, frames)
-        mask = None if analysis.mask is None else zero_padding(analysis.mask, frames)
-        if self.settings.append_mask and mask is not None:
-            features = torch.cat([features, mask], -1)
-        return analysis._replace(features=features, mask=mask, track=track)
+        found = self.complete(self.begin(waveform, lengths, f0), masked)
+        features, frames, mask = self._output(found)
+        noise = self._log(found["noise"]) if "noise" in found else None
+        parts = found["observed" if self.has_mask and self.marginalizes else "log_spectrum"], mask
+        return Analysis(features, frames, *parts, noise, found.get("track"), found.get("activity"))
 
-    def condition(
-        self, waveform: Tensor, lengths: Tensor | None, memory: int | None = None
-    ) -> Signal:
-        centred = self.remove_offset(zero_padding(waveform, lengths))
-        gain, (_, _, audible, _) = self.level(centred, lengths, memory)
-        scaled = self.pre_emphasize(centred).mul_(gain if memory is None else FULL_SCALE)
-        return Signal(scaled, gain, self.framing.frame_lengths(waveform, lengths), audible, memory)
+    def begin(
+        self,
+        waveform: Tensor,
+        lengths: Tensor | None = None,
+        f0: Tensor | PitchTrack | None = None,
+        sample_rate: int | None = None,
+    ) -> dict[str, Any]:
+        """What is known of a batch before any stage has run."""
+        samples, lengths = check_batch(waveform, lengths, self.framing, sample_rate)
+        frames = self.framing.frame_lengths(samples, lengths)
+        found = {"samples": samples, "sample_lengths": lengths, "lengths": frames}
+        if f0 is not None and self.tracker is not None:
+            return found | {"track": adopt_track(f0, self.framing, frames, samples)}
+        return found
 
-    def channel_magnitudes(self, conditioned: Tensor) -> Tensor:
-        """The plain magnitude in each channel that a mask covers, ``(batch, frames, channels)``."""
-        raise NotImplementedError
+    def complete(
+        self, found: dict[str, Any], masked: bool = True, until: str = "features"
+    ) -> dict[str, Any]:
+        """``found``, and the results that it lacks of each stage up to the slot ``until``."""
+        found = dict(found)
+        with full_precision(found["samples"]):
+            for slot in self.plan.masked if masked else self.plan.clean:
+                if SLOTS[slot].gives[0] not in found:
+                    self._run(slot, found)
+                if slot == until:
+                    break
+        return found
 
-    def plain_magnitudes(self, waveform: Tensor) -> Tensor:
-        """:meth:`channel_magnitudes` of a waveform at its own level."""
-        return self.channel_magnitudes(self.pre_emphasize(self.remove_offset(waveform)))
+    def _run(self, slot: str, found: dict[str, Any]) -> None:
+        stage, samples, lengths = getattr(self, slot), found["samples"], found["sample_lengths"]
+        if slot == "tracker":
+            result = track_with(stage, self.framing, samples, lengths)
+        elif slot == "conditioning":
+            result = stage(samples, lengths)
+        elif slot == "features":
+            gain = found.get("frame_gain")
+            found["observed"] = found["log_spectrum"] = self._log(found["spectrum"], gain)
+            if "compensated" in found:
+                found["log_spectrum"] = self._log(found["compensated"], gain)
+            streams = zip(stage, self.plan.stream_inputs, strict=True)
+            result = [call(stream, inputs, found) for stream, inputs in streams]
+        else:
+            result = call(stage, self.plan.inputs[slot], found)
+        several = isinstance(result, tuple) and slot != "tracker"
+        found.update(
+            zip(result._fields, result, strict=True)
+            if several
+            else [(SLOTS[slot].gives[0], result)]
+        )
+        if "audible" not in found:
+            found["audible"] = valid_steps(self.framing.split(samples), found["lengths"])
+
+    def _log(self, magnitude: Tensor, frame_gain: Tensor | None = None) -> Tensor:
+        magnitude = magnitude if frame_gain is None else magnitude * frame_gain[..., None]
+        return floored_log(magnitude, getattr(self.spectrum, "log_floor", LOG_MEL_FLOOR))
+
+    def _output(self, found: dict[str, Any]) -> FrontendOutput:
+        frames = None if found["sample_lengths"] is None else found["lengths"]
+        mask = zero_padding(found["mask"], frames) if "mask" in found else None
+        parts = [*found["features"], mask] if self.settings.append_mask else found["features"]
+        features = torch.cat(parts, -1) if len(parts) > 1 else parts[0]
+        return FrontendOutput(zero_padding(features, frames), found["lengths"], mask)
 
     def oracle_mask(self, speech: Tensor, noise: Tensor, threshold: float = 0.0) -> Tensor:
         """The mask that knowing both parts of a mixture gives: an upper bound for estimates."""
-        speech, noise = (self.plain_magnitudes(FULL_SCALE * part) for part in (speech, noise))
-        return oracle_mask(speech, noise, threshold)
+        return oracle_mask(self.plain_magnitudes(speech), self.plain_magnitudes(noise), threshold)
 
-    def _analyze(self, signal: Signal, track: PitchTrack | None, masked: bool) -> Analysis:
-        raise NotImplementedError
+    def plain_magnitudes(self, waveform: Tensor) -> Tensor:
+        """The magnitude in each channel, on the 16-bit scale and without any estimate's help."""
+        filtered = getattr(self.conditioning, "filtered", torch.clone)(FULL_SCALE * waveform)
+        return getattr(self.spectrum, "plain", self.spectrum)(filtered)
+
+    @property
+    def has_mask(self) -> bool:
+        return self.mask is not None
+
+    @property
+    def marginalizes(self) -> bool:
+        """Whether a decoder should apply the mask, or the features have had it applied already."""
+        return not self.plan.streams_under_mask[0]
+
+    @property
+    def mask_shapes_features(self) -> bool:
+        return any(self.plan.streams_under_mask)
+
+    @property
+    def pitch_shapes_features(self) -> bool:
+        return self.plan.clean_needs_pitch
+
+    @property
+    def look_ahead(self) -> int:
+        """Frames past a frame that it depends on. It is an error if a stage is not causal."""
+        return self.plan.look_ahead(self._modules)
+
+    @property
+    def memory(self) -> int | None:
+        """Frames that its levels and means look back over, if it is causal."""
+        return memory_of(self.framing, not self.plan.offline_stages)
+
+    @property
+    def steps(self) -> list[nn.Module]:
+        """Those of the first stream."""
+        return list(getattr(self.features[0], "steps", self.features[:1]))
+
+    @property
+    def floor(self) -> float | None:
+        """The least value of the static features, if they form a spectrum that a mask can cover."""
+        bounded = getattr(self.spectrum, "bounded", True)
+        if bounded and all(isinstance(step, Deltas) for step in self.steps):
+            return getattr(self.spectrum, "log_floor", LOG_MEL_FLOOR)
+        return None
+
+    @functools.cached_property
+    def _sizes(self) -> tuple[int, ...]:
+        """The channels of the spectrum and of each stream, from a run on a moment of silence."""
+        like, modes = next(self.buffers(), torch.empty(0)), {m: m.training for m in self.modules()}
+        with torch.no_grad():
+            found = self.eval().begin(like.new_zeros(1, self.sample_rate // 4))
+            found = self.complete(found, masked=False)
+        for module, training in modes.items():
+            module.training = training
+        return tuple(part.shape[-1] for part in (found["spectrum"], *found["features"]))
+
+    @property
+    def n_features(self) -> int:
+        return sum(self._sizes[0 if self.settings.append_mask else 1 :])
+
+    @property
+    def n_statics(self) -> int:
+        cepstra = [step.basis.shape[1] for step in self.steps if isinstance(step, Cepstra)]
+        return cepstra[-1] if cepstra else self._sizes[0]
+
+    @property
+    def streams(self) -> tuple[FeatureStream, ...]:
+        """How the features divide into the streams of an HMM."""
+        source = getattr(self.spectrum, "kind", None)
+        source = self.name if source is None or self.pitch_shapes_features else source
+
+        def kind(stream: nn.Module) -> str:
+            steps = (
+                _STEP_KINDS.get(type(s), f" {type(s).__name__}")
+                for s in getattr(stream, "steps", [stream])
+            )
+            return getattr(stream, "kind", None) or source + "".join(steps)
+
+        return tuple(map(FeatureStream, self._sizes[1:], map(kind, self.features)))
+
+    def tunables(self) -> dict[str, nn.Parameter]:
+        """The parameters that ``learnable=True`` made, by the name of their setting."""
+        found = {released.setting_at(self, path): t for path, t in tunable_settings(self).items()}
+        return {name: tensor for name, tensor in found.items() if isinstance(tensor, nn.Parameter)}
+
+    def describe(self) -> dict[str, Any]:
+        """The arguments with which :func:`torch_pitchasr.frontend` builds this one again."""
+        settings = dataclasses.asdict(self.settings)
+        for path, now in tunable_settings(self).items():
+            if (name := released.setting_at(self, path)) in settings:
+                unchanged = now.equal(now.new_tensor(settings[name])) and not isinstance(
+                    now, nn.Parameter
+                )
+                settings[name] = settings[name] if unchanged else now.tolist()
+        stages = {slot: describe(getattr(self, slot)) for slot in SLOTS if slot in self.own_slots}
+        return {"name": self.name, **settings, **stages}

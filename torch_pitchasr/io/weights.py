@@ -12,7 +12,8 @@ from torch import Tensor
 
 from torch_pitchasr.io.atomic import write_bytes
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 1 names no generation of weights, and keeps some tensors under older names."""
 _KEY = "torch_pitchasr"
 
 
@@ -41,8 +42,8 @@ def save_weights(
     write_bytes(path, safetensors.torch.save(tensors, {_KEY: json.dumps(header)}))
 
 
-def load_weights(path: str | Path, kind: str) -> tuple[dict[str, Tensor], dict[str, Any]]:
-    """The tensors and settings of a file of this ``kind``."""
+def load_weights(path: str | Path, kind: str) -> tuple[dict[str, Tensor], dict[str, Any], int]:
+    """The tensors, settings and format version of a file of this ``kind``."""
     if not Path(path).is_file():
         raise FileNotFoundError(f"{path}: no such model file")
     try:
@@ -54,11 +55,11 @@ def load_weights(path: str | Path, kind: str) -> tuple[dict[str, Tensor], dict[s
         raise ValueError(f"{path}: damaged, or not a model file ({error})") from error
     if not isinstance(header, dict) or header.get("kind") != kind:
         raise ValueError(f"{path}: not a torch_pitchasr {kind} file")
-    if header.get("version") != FORMAT_VERSION:
+    if header.get("version") not in range(1, FORMAT_VERSION + 1):
         raise ValueError(
-            f"{path}: format version {header.get('version')}, but this release reads version "
+            f"{path}: format version {header.get('version')}, but this release reads up to "
             f"{FORMAT_VERSION}; upgrade torch_pitchasr"
         )
     if header.get("sha256") != checksum(tensors, header.get("settings", {})):
         raise ValueError(f"{path}: damaged; its contents do not match their checksum")
-    return tensors, header["settings"]
+    return tensors, header["settings"], header["version"]

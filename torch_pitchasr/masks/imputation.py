@@ -5,12 +5,12 @@ from pathlib import Path
 
 import torch
 from safetensors.torch import load_file
-from torch import Tensor, nn
+from torch import Tensor
 
-from torch_pitchasr.dsp.mel import LOG_MEL_FLOOR
+from torch_pitchasr.dsp.mel import LOG_MEL_FLOOR, floored_log
+from torch_pitchasr.dsp.packaged import LATEST, weights_file
+from torch_pitchasr.dsp.stage import Stage
 from torch_pitchasr.kernels.likelihood import mixture_log_likelihood
-
-PACKAGED_PRIOR = Path(__file__).parents[1] / "assets" / "speech_prior.safetensors"
 
 # Neighbouring channels are far from independent, so raw posteriors are too sharp to be smooth.
 _POSTERIOR_SCALE = 0.4
@@ -42,17 +42,25 @@ def impute(
     return torch.lerp(beneath, log_mel, mask)
 
 
-class Imputation(nn.Module):
-    """:func:`impute` under a saved prior, by default of level-normalised 23-channel log-mels."""
+class Imputation(Stage):
+    """``mask * x + (1 - mask) * E[speech | speech < x]`` in the log domain, under a mixture model.
 
+    The packaged one is of 23 mel magnitudes from 64 to 4000 Hz, after ``Conditioning``.
+
+    >>> Imputation()(100 * torch.rand(2, 97, 23), torch.rand(2, 97, 23)).shape
+    torch.Size([2, 97, 23])
+    """
+
+    look_ahead = 0
     means: Tensor
     variances: Tensor
     log_weights: Tensor
 
-    def __init__(self, prior: str | Path = PACKAGED_PRIOR) -> None:
+    def __init__(self, weights: str | Path = LATEST) -> None:
         super().__init__()
-        for name, tensor in load_file(prior).items():
+        for name, tensor in load_file(weights_file("prior", weights)).items():
             self.register_buffer(name, tensor)
 
-    def forward(self, log_mel: Tensor, mask: Tensor, lengths: Tensor | None = None) -> Tensor:
-        return impute(log_mel, mask, self.means, self.variances, self.log_weights, lengths)
+    def forward(self, spectrum: Tensor, mask: Tensor, lengths: Tensor | None = None) -> Tensor:
+        prior = self.means, self.variances, self.log_weights
+        return impute(floored_log(spectrum), mask, *prior, lengths).exp()

@@ -1,10 +1,11 @@
 """Masks from the local signal-to-noise ratio."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch_pitchasr.dsp.gradients import Tunable, hard_step, register_tunable
 from torch_pitchasr.dsp.mel import MAGNITUDE_FLOOR
+from torch_pitchasr.dsp.stage import Stage
 from torch_pitchasr.noise.snr import local_snr
 
 
@@ -27,9 +28,16 @@ def oracle_mask(speech: Tensor, noise: Tensor, threshold: Tensor | float = 0.0) 
     return hard_mask(20 * ((speech + 1e-10) / (noise + 1e-10)).log10(), threshold)
 
 
-class SNRMask(nn.Module):
-    """A soft or hard mask from a noisy spectrum and an estimate of its noise."""
+class SNRMask(Stage):
+    """``sigmoid(slope * (snr - threshold))``, where ``snr = 20 * log10(spectrum / noise - 1)``.
 
+    With ``hard`` it is a step that has this gradient. Both inputs and the mask share any shape.
+
+    >>> SNRMask(threshold=0.0)(torch.tensor([2.0, 11.0]), torch.ones(2))
+    tensor([0.5000, 0.9820])
+    """
+
+    look_ahead = 0
     threshold: Tensor
     slope: Tensor
 
@@ -50,14 +58,3 @@ class SNRMask(nn.Module):
     def forward(self, spectrum: Tensor, noise: Tensor) -> Tensor:
         decide = hard_mask if self.hard else soft_mask
         return decide(local_snr(spectrum, noise, self.floor), self.threshold, self.slope)
-
-
-class OracleMask(nn.Module):
-    threshold: Tensor
-
-    def __init__(self, threshold: Tunable = 0.0, learnable: bool = False) -> None:
-        super().__init__()
-        register_tunable(self, "threshold", threshold, learnable)
-
-    def forward(self, speech: Tensor, noise: Tensor) -> Tensor:
-        return oracle_mask(speech, noise, self.threshold)

@@ -1,8 +1,15 @@
 """The first and last frames of a recording as a sample of its noise."""
 
+import torch
 from torch import Tensor
 
-from torch_pitchasr.dsp.padding import masked_quantile
+from torch_pitchasr.dsp.padding import dilate, masked_quantile, valid_steps
+from torch_pitchasr.dsp.stage import Stage
+from torch_pitchasr.features.spectra import BankedSpectrum
+from torch_pitchasr.noise.extrapolation import extrapolate_noise
+from torch_pitchasr.noise.snr import band_energy
+from torch_pitchasr.noise.transients import LONGEST_TRANSIENT, transient_frames
+from torch_pitchasr.noise.vad import VOICING_REACH
 
 _QUIET_QUANTILE = 0.1
 _QUIET_RATIO = 4.0
@@ -14,7 +21,39 @@ def edge_frames(audible: Tensor, count: int = 10) -> Tensor:
     return audible & ((rank <= count) | (rank > rank[:, -1:] - count))
 
 
-def quiet_edge_frames(energy: Tensor, audible: Tensor, count: int = 10) -> Tensor:
-    """The edge frames within 6 dB of the recording's quiet ones: a trimmed clip has few or none."""
-    quiet = masked_quantile(energy, audible, _QUIET_QUANTILE)
-    return edge_frames(audible, count) & (energy <= _QUIET_RATIO * quiet)
+class EdgeNoise(Stage):
+    """The noise of ``(batch, frames, channels)``, extrapolated from its first and last 0.1 s.
+
+    Unless ``trust_edges``, only those within 6 dB of the quiet frames count, since a trimmed clip
+    has speech there. Given ``voiced``, ``(batch, frames)``, long pauses count too.
+
+    >>> noise = EdgeNoise(pa.nn.MelSpectrum(pa.nn.Framing(8000)))
+    >>> noise(torch.rand(2, 97, 23)).shape
+    torch.Size([2, 97, 23])
+    """
+
+    weights: Tensor
+
+    def __init__(
+        self, spectrum: BankedSpectrum, trust_edges: bool = False, noise_context: float = 0.1
+    ) -> None:
+        super().__init__()
+        hops, self.trust_edges = spectrum.framing.hops, trust_edges
+        self.edge, self.context = hops(0.1), hops(noise_context)
+        self.reach, self.longest_transient = hops(VOICING_REACH), hops(LONGEST_TRANSIENT)
+        self.register_buffer("weights", torch.reciprocal(spectrum.widths), persistent=False)
+
+    def forward(
+        self, spectrum: Tensor, audible: Tensor | None = None, voiced: Tensor | None = None
+    ) -> Tensor:
+        audible = valid_steps(spectrum, None) if audible is None else audible
+        known = edge_frames(audible, self.edge)
+        if not self.trust_edges:
+            energy = band_energy(spectrum, self.weights)
+            quiet = masked_quantile(energy, audible, _QUIET_QUANTILE)
+            known = known & (energy <= _QUIET_RATIO * quiet)
+            if voiced is not None:
+                near = dilate(voiced > 0.5, self.reach, self.reach)
+                passing = transient_frames(energy, audible, self.longest_transient)
+                known = ~(near | passing) | (known & (voiced < 0.5))
+        return extrapolate_noise(spectrum, known, audible, self.context)

@@ -1,37 +1,24 @@
 """The two-stage noise estimate: extrapolation from silence, revised by tunnelling."""
 
-from dataclasses import dataclass
+import math
 from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.dsp.gradients import Tunable, register_tunable
 from torch_pitchasr.dsp.level import speech_level
-from torch_pitchasr.dsp.mel import MAGNITUDE_FLOOR
-from torch_pitchasr.dsp.padding import dilate, moving_average
-from torch_pitchasr.noise.edges import edge_frames, quiet_edge_frames
+from torch_pitchasr.dsp.memory import memory_of
+from torch_pitchasr.dsp.padding import dilate, moving_average, valid_steps
+from torch_pitchasr.dsp.stage import Stage
+from torch_pitchasr.features.spectra import BankedSpectrum
+from torch_pitchasr.noise.edges import EdgeNoise
 from torch_pitchasr.noise.extrapolation import NoiseExtrapolation
-from torch_pitchasr.noise.snr import UtteranceSNR, band_energy
+from torch_pitchasr.noise.snr import band_energy
 from torch_pitchasr.noise.transients import transient_frames
+from torch_pitchasr.noise.tunnelling import TunnelNoise
 from torch_pitchasr.noise.vad import Activity, VoiceActivityDetector
-
-
-@dataclass(frozen=True, kw_only=True)
-class NoiseSettings:
-    trust_edges: bool = False
-    """Take the first and last 0.1 s for noise whatever they hold, as the papers do."""
-    noise_context: float = 0.1
-    """Seconds of known noise to average on a side."""
-    guard: float = 0.04
-    """Seconds beside the speech that are not taken for noise. The papers have none."""
-    frication_threshold: float = 3.0
-    """The SNR above 1.8 kHz, in dB, that makes a frame near voicing unvoiced speech."""
-    snr_switch: float = 10.0
-    """The utterance SNR, in dB, above which unvoiced speech is sought and tunnels only cap."""
-    tunnel_bias: Tunable = 0.0
-    """Decibels added to the tunnel estimate."""
+from torch_pitchasr.pitch.track import PitchTrack
 
 
 class NoiseEstimate(NamedTuple):
@@ -39,7 +26,7 @@ class NoiseEstimate(NamedTuple):
     """``(batch, frames, channels)``: the final estimate."""
     extrapolated: Tensor
     """The first stage alone."""
-    activity: Activity
+    activity: Activity | None = None
 
 
 def revise_noise(extrapolated: Tensor, tunnel: Tensor, activity: Activity) -> Tensor:
@@ -51,79 +38,84 @@ def revise_noise(extrapolated: Tensor, tunnel: Tensor, activity: Activity) -> Te
     return torch.lerp(extrapolated, revised, activity.voiced[..., None])
 
 
-class NoiseEstimator(nn.Module):
-    """Noise magnitudes for any spectrum whose channels lie at ``frequencies``.
+class NoiseEstimator(Stage):
+    """The noise in each channel of ``spectrum``: ``(batch, frames, channels)`` in and out.
 
-    ``widths`` is the number of FFT bins that each channel sums.
+    Without a ``track`` it is ``EdgeNoise``. With one, it is extrapolated from the frames that the
+    VAD calls silent (thesis 6.44), and with ``tunnels`` revised in the voiced ones (6.46).
+
+    Args:
+        noise_context: Seconds of known noise to average on a side.
+        guard: Seconds beside the speech that are not taken for noise.
+        tunnel_bias: Decibels added to the tunnels' estimate.
+
+    >>> mel, waveform = pa.nn.MelSpectrum(pa.nn.Framing(8000)), torch.randn(2, 8000)
+    >>> spectrum, _, filters = mel(waveform)
+    >>> track = pa.pitch_tracker("comb")(waveform)
+    >>> estimate = NoiseEstimator(mel, tunnels=True)(spectrum, track, None, waveform, filters)
+    >>> estimate.noise.shape, estimate.activity.labels.shape
+    (torch.Size([2, 97, 23]), torch.Size([2, 97]))
     """
-
-    LOOK_AHEAD = 3
-    """Frames, when it is causal: one of guard and two of smoothing."""
 
     tunnel_bias: Tensor
 
     def __init__(
         self,
-        framing: Framing,
-        frequencies: Tensor,
-        widths: Tensor,
-        settings: NoiseSettings | None = None,
-        floor: float = MAGNITUDE_FLOOR,
+        spectrum: BankedSpectrum,
+        *,
+        tunnels: bool = False,
+        trust_edges: bool = False,
+        noise_context: float = 0.1,
+        guard: float = 0.04,
+        frication_threshold: float = 3.0,
+        snr_switch: float = 10.0,
+        tunnel_bias: Tunable = 0.0,
+        causal: bool = False,
         learnable: bool = False,
     ) -> None:
         super().__init__()
-        self.settings = settings = settings or NoiseSettings()
-        self.edge, self.smoothing = framing.hops(0.1), framing.hops(0.05)
-        self.longest_transient = framing.hops(0.6)
-        self.guard = round(settings.guard / framing.hop_duration)
-        self.extrapolate = NoiseExtrapolation(framing.hops(settings.noise_context))
-        self.snr = UtteranceSNR(widths, floor)
-        thresholds = settings.frication_threshold, settings.snr_switch
+        framing = spectrum.framing
+        self.causal, self.smoothing = causal, framing.hops(0.05)
+        after = round(guard / framing.hop_duration)
+        self.guard = min(after, 1) if causal else after, after
+        self.look_ahead = self.guard[0] + math.ceil((self.smoothing - 1) / 2) if causal else None
+        self.edges = EdgeNoise(spectrum, trust_edges, noise_context)
         self.vad = VoiceActivityDetector(
-            frequencies, widths, framing.hops(0.2), *thresholds, floor, learnable
+            spectrum, frication_threshold, snr_switch, causal, learnable
         )
-        register_tunable(self, "tunnel_bias", settings.tunnel_bias, learnable)
-
-    def from_edges(self, spectrum: Tensor, audible: Tensor, voiced: Tensor | None = None) -> Tensor:
-        """The estimate that needs no VAD. With ``voiced``, long pauses count like the edges."""
-        if self.settings.trust_edges:
-            return self.extrapolate(spectrum, edge_frames(audible, self.edge), audible)
-        energy = band_energy(spectrum, self.snr.weights)
-        known = quiet_edge_frames(energy, audible, self.edge)
-        if voiced is not None:
-            far = ~dilate(voiced > 0.5, self.vad.reach, self.vad.reach)
-            far = far & ~transient_frames(energy, audible, self.longest_transient)
-            known = far | (known & (voiced < 0.5))
-        return self.extrapolate(spectrum, known, audible)
+        self.extrapolate = NoiseExtrapolation(self.edges.context, memory_of(framing, causal))
+        self.tunnels = TunnelNoise(framing) if tunnels else None
+        register_tunable(self, "tunnel_bias", tunnel_bias, learnable)
 
     def forward(
         self,
         spectrum: Tensor,
-        lengths: Tensor,
-        audible: Tensor,
-        voiced: Tensor,
-        tunnel: Tensor | None = None,
-        memory: int | None = None,
+        track: PitchTrack | None = None,
+        audible: Tensor | None = None,
+        waveform: Tensor | None = None,
+        filters: Tensor | None = None,
     ) -> NoiseEstimate:
-        """Without ``tunnel``, which is shaped like ``spectrum``, only the first stage runs."""
-        energy = band_energy(spectrum, self.snr.weights)
-        if memory is None:
-            rough = self.from_edges(spectrum, audible, voiced)
+        """The tunnels need the ``waveform`` and the ``filters`` that gave the spectrum."""
+        if track is None:
+            noise = self.edges(spectrum, audible)
+            return NoiseEstimate(noise, noise)
+        audible = valid_steps(spectrum, track.lengths) if audible is None else audible
+        voiced, energy = track.voiced, band_energy(spectrum, self.edges.weights)
+        if self.causal:
+            least = speech_level(energy, track.lengths, self.extrapolate.memory).noise
+            rough = self.extrapolate(spectrum, energy <= 2 * least, audible)
         else:
-            quiet = energy <= 2 * speech_level(energy, lengths, memory).noise
-            rough = self.extrapolate(spectrum, quiet, audible, memory)
-        snr = self.snr(spectrum, rough, voiced, audible, memory)
-        activity = self.vad(spectrum, rough, voiced, snr, causal=memory is not None)
-        known = activity.silent
-        if self.guard:
-            speech = (known < 0.5) & audible
-            before = self.guard if memory is None else min(self.guard, 1)
-            known = known * (speech | ~dilate(speech, before, self.guard))
-        transient = transient_frames(energy, audible, self.longest_transient, memory is not None)
-        noise = extrapolated = self.extrapolate(spectrum, known * ~transient, audible, memory)
-        if tunnel is not None:
-            noise = revise_noise(extrapolated, tunnel * 10 ** (self.tunnel_bias / 20), activity)
-        noise = moving_average(noise, lengths, self.smoothing)
+            rough = self.edges(spectrum, audible, voiced)
+        activity = self.vad(spectrum, rough, voiced, audible)
+        silent = activity.silent
+        speech = (silent < 0.5) & audible
+        known = silent * (speech | ~dilate(speech, *self.guard))
+        transient = transient_frames(energy, audible, self.edges.longest_transient, self.causal)
+        noise = extrapolated = self.extrapolate(spectrum, known * ~transient, audible)
+        if self.tunnels is not None:
+            between = self.tunnels(waveform, track, filters) * 10 ** (self.tunnel_bias / 20)
+            noise = revise_noise(extrapolated, between, activity)
+        noise = moving_average(noise, track.lengths, self.smoothing)
         # What was kept out of the estimate is still no speech.
         foreign = torch.where(audible, (known > 0.5) & transient, voiced < 0.5)[..., None]
         noise = torch.where(foreign, torch.maximum(noise, spectrum), noise)

@@ -3,11 +3,12 @@
 from functools import partial
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_pitchasr.dsp.memory import looking_back
-from torch_pitchasr.dsp.padding import masked_quantile, take_steps, weighted_mean
+from torch_pitchasr.dsp.padding import masked_quantile, take_steps, valid_steps, weighted_mean
+from torch_pitchasr.dsp.stage import Stage
 
 FALLBACK_QUANTILE = 0.1
 
@@ -68,12 +69,21 @@ def _nearby_known(spectrum: Tensor, known: Tensor, context: int, span: int | Non
     return (take_steps(sums, stop) - take_steps(sums, start)).to(spectrum.dtype)
 
 
-class NoiseExtrapolation(nn.Module):
-    def __init__(self, context: int = 10) -> None:
-        super().__init__()
-        self.context = context
+class NoiseExtrapolation(Stage):
+    """Each frame's noise as the mean of ``context`` known frames on its nearer side.
 
-    def forward(
-        self, spectrum: Tensor, known: Tensor, audible: Tensor, memory: int | None = None
-    ) -> Tensor:
-        return extrapolate_noise(spectrum, known, audible, self.context, memory)
+    ``spectrum`` is ``(batch, frames, channels)``, and ``known`` and ``audible`` are
+    ``(batch, frames)``. With ``memory``, only so many past frames are used.
+
+    >>> spectrum, known = torch.tensor([[[1.0], [3], [9], [9]]]), torch.tensor([[1, 1, 0, 0]])
+    >>> NoiseExtrapolation(2)(spectrum, known).flatten()
+    tensor([1., 3., 2., 2.])
+    """
+
+    def __init__(self, context: int = 10, memory: int | None = None) -> None:
+        super().__init__()
+        self.context, self.memory = context, memory
+
+    def forward(self, spectrum: Tensor, known: Tensor, audible: Tensor | None = None) -> Tensor:
+        audible = valid_steps(spectrum, None) if audible is None else audible
+        return extrapolate_noise(spectrum, known, audible, self.context, self.memory)

@@ -1,7 +1,6 @@
 """Signal-to-noise ratios from a noisy spectrum and an estimate of its noise."""
 
-import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch_pitchasr.dsp.gradients import decibels
 from torch_pitchasr.dsp.mel import MAGNITUDE_FLOOR
@@ -34,25 +33,3 @@ def utterance_snr(
     return decibels(weighted_mean(speech, voiced * audible, memory)) - decibels(
         weighted_mean(noise, audible, memory)
     )
-
-
-class UtteranceSNR(nn.Module):
-    """:func:`utterance_snr` of spectra whose channels each sum ``widths`` bins."""
-
-    weights: Tensor
-
-    def __init__(self, widths: Tensor, floor: float = MAGNITUDE_FLOOR) -> None:
-        super().__init__()
-        self.floor = floor
-        self.register_buffer("weights", torch.reciprocal(widths), persistent=False)
-
-    def forward(
-        self,
-        spectrum: Tensor,
-        noise: Tensor,
-        voiced: Tensor,
-        audible: Tensor,
-        memory: int | None = None,
-    ) -> Tensor:
-        speech = band_energy(clean_magnitude(spectrum, noise, self.floor), self.weights)
-        return utterance_snr(speech, band_energy(noise, self.weights), voiced, audible, memory)

@@ -2,10 +2,12 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import max_pool1d, pad
+from torch.nn.functional import pad
 
-from torch_pitchasr.dsp.padding import masked_quantile
+from torch_pitchasr.dsp.padding import masked_quantile, running_minimum
 
+LONGEST_TRANSIENT = 0.6
+"""Seconds."""
 _RISE = 30.0
 
 
@@ -19,6 +21,6 @@ def transient_frames(energy: Tensor, audible: Tensor, reach: int, causal: bool =
     unknown = torch.inf if causal else masked_quantile(energy, audible, 0.1)
     heard = pad(audible, (reach, reach))
     extended = torch.where(heard, pad(energy, (reach, reach)), unknown)
-    quietest = -max_pool1d(-extended[:, None], reach + 1, 1)[:, 0]
-    before, after = quietest[:, :-reach], quietest[:, reach:]
+    quietest = running_minimum(extended, reach, 0)
+    before, after = quietest[:, reach:-reach], quietest[:, 2 * reach :]
     return energy > _RISE * (before if causal else torch.maximum(before, after))

@@ -1,15 +1,21 @@
 """Voiced, unvoiced or silent: voice activity from pitch (thesis 6.3.3)."""
 
+import math
 from typing import NamedTuple
 
-from torch import Tensor, nn
+import torch
+from torch import Tensor
 
 from torch_pitchasr.dsp.gradients import decibels, hard_step, register_tunable
-from torch_pitchasr.dsp.mel import MAGNITUDE_FLOOR
-from torch_pitchasr.dsp.padding import dilate
-from torch_pitchasr.noise.snr import band_energy, clean_magnitude
+from torch_pitchasr.dsp.memory import memory_of
+from torch_pitchasr.dsp.padding import dilate, valid_steps
+from torch_pitchasr.dsp.stage import Stage
+from torch_pitchasr.features.spectra import BankedSpectrum
+from torch_pitchasr.noise.snr import band_energy, clean_magnitude, utterance_snr
 
 FRICATION_HZ = 1800.0
+VOICING_REACH = 0.2
+"""Seconds from voicing within which unvoiced speech is sought."""
 _SLOPE_PER_DB = 0.5
 
 
@@ -53,36 +59,48 @@ def voice_activity(
     return Activity(voiced, unvoiced, high_snr)
 
 
-class VoiceActivityDetector(nn.Module):
-    """:func:`voice_activity` for spectra whose channels lie at ``frequencies``."""
+class VoiceActivityDetector(Stage):
+    """Each frame as voiced, unvoiced or silent, from a spectrum, a rough noise and the voicing.
 
-    high_band: Tensor
+    A frame within 0.2 s of voicing is unvoiced speech if its SNR above 1.8 kHz passes
+    ``frication_threshold``, and the recording's SNR passes ``snr_switch``. Spectra are
+    ``(batch, frames, channels)``, and the rest is ``(batch, frames)``.
+
+    >>> vad = VoiceActivityDetector(pa.nn.MelSpectrum(pa.nn.Framing(8000)))
+    >>> spectrum = torch.tensor([1.0, 9, 9])[None, :, None].expand(1, 3, 23)
+    >>> vad(spectrum, torch.ones(1, 3, 23), torch.tensor([[0.0, 0, 1]])).labels
+    tensor([[0, 1, 2]])
+    """
+
+    bands: Tensor
     frication_threshold: Tensor
     snr_switch: Tensor
 
     def __init__(
         self,
-        frequencies: Tensor,
-        widths: Tensor,
-        reach: int = 20,
+        spectrum: BankedSpectrum,
         frication_threshold: float = 3.0,
         snr_switch: float = 10.0,
-        floor: float = MAGNITUDE_FLOOR,
+        causal: bool = False,
         learnable: bool = False,
     ) -> None:
         super().__init__()
-        self.reach = reach
-        self.floor = floor
-        self.register_buffer("high_band", (frequencies >= FRICATION_HZ) / widths, persistent=False)
+        self.reach = None if causal else spectrum.framing.hops(VOICING_REACH)
+        self.memory = memory_of(spectrum.framing, causal)
+        self.floor = math.exp(spectrum.log_floor)
+        whole, high = torch.ones_like(spectrum.widths), spectrum.frequencies >= FRICATION_HZ
+        self.register_buffer("bands", torch.stack([whole, high]) / spectrum.widths, False)
         register_tunable(self, "frication_threshold", frication_threshold, learnable)
         register_tunable(self, "snr_switch", snr_switch, learnable)
 
     def forward(
-        self, spectrum: Tensor, noise: Tensor, voiced: Tensor, snr: Tensor, causal: bool = False
+        self, spectrum: Tensor, noise: Tensor, voiced: Tensor, audible: Tensor | None = None
     ) -> Activity:
-        speech = band_energy(clean_magnitude(spectrum, noise, self.floor), self.high_band)
-        margin = decibels(speech) - decibels(
-            band_energy(noise.clamp_min(self.floor), self.high_band)
-        )
+        audible = valid_steps(spectrum, None) if audible is None else audible
+        clean, (whole, high) = clean_magnitude(spectrum, noise, self.floor), self.bands
+        energies = band_energy(clean, whole), band_energy(noise, whole)
+        snr = utterance_snr(*energies, voiced, audible, self.memory)
+        hiss = band_energy(noise.clamp_min(self.floor), high)
+        margin = decibels(band_energy(clean, high)) - decibels(hiss)
         thresholds = self.frication_threshold, self.snr_switch
-        return voice_activity(voiced, margin, snr, None if causal else self.reach, *thresholds)
+        return voice_activity(voiced, margin, snr, self.reach, *thresholds)

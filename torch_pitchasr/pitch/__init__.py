@@ -5,7 +5,7 @@ from typing import Any
 from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.pitch.base import PitchTracker
 from torch_pitchasr.pitch.comb import CombTracker
-from torch_pitchasr.pitch.neural_v1 import NeuralTracker
+from torch_pitchasr.pitch.neural import NeuralTracker
 from torch_pitchasr.pitch.track import PitchTrack
 
 __all__ = ["PitchTrack", "PitchTracker", "pitch_tracker"]
@@ -25,7 +25,7 @@ def pitch_tracker(
     """Build a tracker by name, on the frames that a front end with these durations has.
 
     ``settings`` are ``f_min`` and ``f_max`` in hertz, the voicing ``threshold``, ``learnable``, and
-    for the neural tracker ``causal``.
+    for the neural tracker ``causal`` and ``weights``.
     """
     if name not in _TRACKERS:
         raise ValueError(f"unknown pitch tracker {name!r}; choose from {', '.join(_TRACKERS)}")

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torch_pitchasr.dsp.filters import OffsetFilter
 from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.dsp.gradients import decibels, register_tunable
 from torch_pitchasr.dsp.level import speech_level
@@ -14,6 +15,7 @@ from torch_pitchasr.pitch.salience import (
     BandSpectrum,
     HarmonicSalience,
     candidate_grid,
+    peak_frequency,
     pooled,
 )
 from torch_pitchasr.pitch.smoothing import PitchSmoother
@@ -30,6 +32,9 @@ class CombTracker(PitchTracker):
 
     Frames pay for being weak or near the noise, which rejects background voices. Candidates pay
     for straying from the recording's mean pitch, which rejects octave errors.
+
+    >>> CombTracker(Framing(8000))(torch.randn(2, 8000)).f0.shape
+    torch.Size([2, 97])
     """
 
     name = "comb"
@@ -43,7 +48,8 @@ class CombTracker(PitchTracker):
         threshold: float = 0.11,
         learnable: bool = False,
     ) -> None:
-        super().__init__(framing, f_min, f_max, grid_from=f_min)
+        super().__init__(framing, f_min, f_max, limits=(30, 1000))
+        self.remove_offset = OffsetFilter(framing.sample_rate)
         candidates = candidate_grid(f_min, f_max)
         self.spectrum = BandSpectrum(framing, 0.048, 2000)
         self.brief_spectrum = BandSpectrum(framing, 0.024, max(550, 1.1 * f_max))
@@ -53,9 +59,9 @@ class CombTracker(PitchTracker):
         self.register_buffer("first_harmonics", above_rumble, persistent=False)
         register_tunable(self, "threshold", threshold, learnable)
 
-    def _decide(
-        self, waveform: Tensor, lengths: Tensor, memory: int | None
-    ) -> tuple[Tensor, Tensor, Tensor]:
+    def _track(self, waveform: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
+        waveform = self.remove_offset(waveform, lengths)
+        lengths = self.framing.frame_lengths(waveform, lengths)
         power = self.brief_spectrum(waveform).square() @ self.first_harmonics
         level = speech_level(power, lengths)
         magnitude = self.spectrum(waveform)
@@ -69,7 +75,8 @@ class CombTracker(PitchTracker):
         scores = pooled(salience) - (self.threshold + penalty)[..., None]
         scores = scores - self._stray_penalty(scores.detach(), loudness.detach() * level.audible)
         voicing = torch.sigmoid(_VOICING_SLOPE * scores.amax(-1))
-        return salience, self.smooth(scores, lengths), voicing
+        choice = self.smooth(scores, lengths)
+        return peak_frequency(salience, choice, self.f_min, self.f_min, self.f_max), voicing
 
     @staticmethod
     def _stray_penalty(scores: Tensor, loudness: Tensor) -> Tensor:

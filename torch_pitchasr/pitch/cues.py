@@ -1,109 +1,81 @@
-"""What the neural tracker looks at. No cue depends on the level or the sample rate."""
+"""What the neural tracker looks at. No cue depends on the level or the sample rate.
+
+Spectra are compressed by a root and compared with their mean over time. A mean of roots is moved
+little by a click, and it holds whatever is steady: the microphone's colour, hum and machines.
+"""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 from torchaudio.functional import melscale_fbanks
 
 from torch_pitchasr.dsp.framing import Framing
-from torch_pitchasr.dsp.level import speech_level
-from torch_pitchasr.dsp.memory import Memory
-from torch_pitchasr.dsp.padding import moving_average, weighted_mean, zero_padding
-from torch_pitchasr.pitch.salience import (
-    POOL,
-    BandSpectrum,
-    HarmonicSalience,
-    candidate_grid,
-    pooled,
-)
+from torch_pitchasr.dsp.padding import valid_steps, weighted_mean
+from torch_pitchasr.dsp.spectrum import magnitude_spectrum
 
-F_MIN, F_MAX = 50.0, 800.0
-CANDIDATES = len(candidate_grid(F_MIN, F_MAX)) // POOL
-MAPS = 5
-_BANDS = 20
-SUMMARIES = 2 * _BANDS + MAPS + 4
+BIN_HZ = 15.625
+BINS, RISING_BINS = 160, 96
+_BRIEF_BINS, _BANDS = 120, 20
+LEVELS = 2 * _BANDS + 1
 
 
 class Cues(NamedTuple):
-    salience: Tensor
-    """``(batch, frames, fine candidates)``, for placing the F0 precisely."""
-    maps: Tensor
-    """``(batch, frames, MAPS, CANDIDATES)``: evidence for each candidate."""
-    summaries: Tensor
-    """``(batch, frames, SUMMARIES)``: evidence about the frame."""
-
-
-def _compress(ratio: Tensor, lowest: float) -> Tensor:
-    """A power ratio in units of about 20 dB, levelling off at ``lowest``."""
-    return (ratio + lowest).log() / 5
+    roots: Tensor
+    """``(batch, frames, BINS)``: the root of the magnitude, for placing the F0 precisely."""
+    harmonics: Tensor
+    """``(batch, frames, BINS + RISING_BINS)``: its shape, then its rise over the mean."""
+    levels: Tensor
+    """``(batch, frames, LEVELS)``: bands over their means, those means, and if it is causal."""
 
 
 class PitchCues(nn.Module):
+    long_window: Tensor
+    brief_window: Tensor
     bands: Tensor
-    fundamentals: Tensor
-    voice_band: Tensor
 
     def __init__(self, framing: Framing) -> None:
         super().__init__()
-        self.long = BandSpectrum(framing, 0.048, 2500)
-        self.brief = BandSpectrum(framing, 0.024, 3750)
-        candidates, long, brief = (
-            candidate_grid(F_MIN, F_MAX),
-            self.long.frequencies,
-            self.brief.frequencies,
-        )
-        centres = candidates[POOL // 2 :: POOL]
-        self.long_salience = HarmonicSalience(long, candidates)
-        self.brief_salience = HarmonicSalience(brief, centres)
-        # Defined on a fixed grid, so that every sample rate gets the same bands.
-        triangles = melscale_fbanks(4001, 40, 3750, _BANDS, 8000)[brief.round().long()]
+        self.framing, rate = framing, framing.sample_rate
+        # Bins of nearly BIN_HZ at every rate, from a size that the FFT is quick at.
+        self.n_fft = 16 * round(rate / BIN_HZ / 16)
+        self.bin_width = rate / self.n_fft
+        top = 2 * BIN_HZ * (_BRIEF_BINS - 1)
+        bands = melscale_fbanks(_BRIEF_BINS, 40, top, _BANDS, round(2 * top))
         constants = {
-            "bands": triangles / triangles.sum(0).clamp_min(1),
-            "fundamentals": (1 - (long[:, None] - centres).abs() / long[1]).clamp_min(0),
-            "voice_band": ((brief >= 100) & (brief <= 1000)) / (900 / brief[1]),
+            "long_window": torch.hann_window(round(0.048 * rate)),
+            "brief_window": torch.hann_window(round(0.020 * rate)),
+            "bands": bands / bands.sum(0),
         }
         for name, value in constants.items():
             self.register_buffer(name, value, persistent=False)
 
-    def forward(self, waveform: Tensor, lengths: Tensor, memory: Memory | None = None) -> Cues:
-        long, brief = self.long(waveform), self.brief(waveform)
-        brief_power = brief.square()
-        power = brief_power @ self.voice_band
-        level = speech_level(power, lengths, memory)
-        quiet = level.audible & (power <= level.noise)
-        speech, noise = (
-            level.speech[..., None],
-            level.noise[..., None] + 1e-7 * level.speech[..., None],
-        )
+    def _spectrum(self, waveform: Tensor, window: Tensor, n_fft: int, bins: int) -> Tensor:
+        frames, present = self.framing.split(waveform, len(window)), min(bins, n_fft // 2 + 1)
+        magnitude = magnitude_spectrum(frames, window, n_fft, present)
+        return magnitude if present == bins else pad(magnitude, (0, bins - present), value=1e-10)
 
-        def background(values: Tensor) -> list[Tensor]:
-            return [weighted_mean(values, frames, memory) for frames in (quiet, level.audible)]
+    def forward(self, waveform: Tensor, lengths: Tensor | None, memory: int | None = None) -> Cues:
+        """``lengths`` is in frames. With ``memory``, means are of so many past frames."""
+        roots = self._spectrum(waveform, self.long_window, self.n_fft, BINS).sqrt()
+        brief = self._spectrum(waveform, self.brief_window, self.n_fft // 2, _BRIEF_BINS)
+        bands = (brief @ self.bands).sqrt()
+        loudness, valid = bands.mean(-1), valid_steps(roots, lengths)
+        audible = valid & (loudness > 0.01 * weighted_mean(loudness, valid, memory))
 
-        salience = self.long_salience(long, *background(long))
-        coarse = pooled(salience)
-        loudness = (power / level.speech).clamp_max(1) * level.audible
-        maps = torch.stack(
-            [
-                3 * coarse,
-                3 * self.brief_salience(brief, *background(brief)),
-                3 * moving_average(coarse, lengths, 5),
-                3 * weighted_mean(coarse, loudness, memory).expand_as(coarse),
-                _compress((long.square() @ self.fundamentals) / speech, 1e-3),
-            ],
-            -2,
-        )
-        bands = brief_power @ self.bands
-        band_noise = weighted_mean(bands, quiet, memory) + 1e-7 * speech
-        summaries = [
-            _compress(bands / speech, 1e-5),
-            _compress(bands / band_noise, 0.1),
-            maps.amax(-1),
-            _compress(power[..., None] / speech, 1e-5),
-            _compress(power[..., None] / noise, 0.1),
-            _compress(noise / speech, 1e-5).expand_as(power[..., None]),
-            torch.full_like(power[..., None], memory is not None),
+        def usual(values: Tensor) -> tuple[Tensor, Tensor]:
+            mean = weighted_mean(values, audible, memory)
+            overall = mean.mean(-1, keepdim=True) + 1e-4
+            return mean.add(overall, alpha=0.03), overall
+
+        (usual_roots, _), (usual_bands, overall) = usual(roots), usual(bands)
+        flattened = roots * usual_roots.rsqrt()
+        shape = flattened / torch.linalg.vector_norm(flattened, dim=-1, keepdim=True)
+        rise = (roots[..., :RISING_BINS] / usual_roots[..., :RISING_BINS]).clamp(0.7, 4)
+        levels = [
+            (bands / usual_bands).clamp(0.03, 8).log(),
+            (usual_bands / overall).log().expand_as(bands),
+            torch.full_like(bands[..., :1], memory is not None),
         ]
-        return Cues(
-            salience, zero_padding(maps, lengths), zero_padding(torch.cat(summaries, -1), lengths)
-        )
+        return Cues(roots, torch.cat([4 * shape, 0.3 * rise], -1), torch.cat(levels, -1))

@@ -1,4 +1,4 @@
-"""What the neural tracker looks at. No cue depends on the level or the sample rate."""
+"""What the tracker's v1 network looks at. No cue depends on the level or the sample rate."""
 
 from typing import NamedTuple
 

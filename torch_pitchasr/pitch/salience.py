@@ -51,6 +51,15 @@ def refine_peak(salience: Tensor, index: Tensor, reach: int) -> Tensor:
     return peak[..., 0] + shift.clamp(-1, 1)
 
 
+def peak_frequency(
+    salience: Tensor, choice: Tensor, grid_from: float, f_min: float, f_max: float
+) -> Tensor:
+    """The F0 at the salience's peak near each frame's coarse candidate, or 0 where that is -1."""
+    index = refine_peak(salience, choice * POOL + POOL // 2, POOL)
+    f0 = grid_from * torch.exp2((index - POOL // 2) / STEPS_PER_OCTAVE)
+    return torch.where(choice >= 0, f0.clamp(f_min, f_max), 0)
+
+
 class BandSpectrum(nn.Module):
     """Hann-windowed magnitudes up to ``f_max``, for windows of ``duration`` around each frame."""
 

@@ -70,7 +70,7 @@ class Vocoder(FullPrecision):
         speed: float = 1.0,
     ) -> Tensor:
         """Resynthesis at the input's level, and at its length divided by ``speed``."""
-        samples = zero_padding(check_batch(waveform, lengths, self.framing), lengths)
+        samples, lengths = check_batch(waveform, lengths, self.framing)
         parameters = self.modify(self.analyze(samples, lengths), pitch, speed)
         spoken = self.synthesize(parameters)[:, : round(samples.shape[1] / speed)]
         with full_precision(samples):
@@ -80,7 +80,7 @@ class Vocoder(FullPrecision):
     def _restoring_gain(
         self, samples: Tensor, lengths: Tensor | None, spoken: Tensor, speed: float
     ) -> Tensor:
-        """What gives ``spoken`` the energy of ``samples``, unless rumble or intruders make it up."""
+        """What gives ``spoken`` the energy of ``samples``, unless hum or intruders make it up."""
         framing = self.tracker.framing
         wanted, got = (
             frame_power(framing.split(pad(x, (framing.frame_length,) * 2)), self.rumble)
@@ -99,7 +99,8 @@ class Vocoder(FullPrecision):
 
     def analyze(self, waveform: Tensor, lengths: Tensor | None = None) -> Any:
         """The parameters of ``(batch, samples)``."""
-        waveform = centred(check_batch(waveform, lengths, self.framing), lengths)
+        waveform, lengths = check_batch(waveform, lengths, self.framing)
+        waveform = centred(waveform, lengths)
         lengths = full_lengths(waveform, lengths)
         with full_precision(waveform):
             padded = pad(waveform, (0, self.framing.hop_length - 1))

@@ -1,0 +1,48 @@
+"""The weights that come with the package, by the name of their generation."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import TypeVar
+
+import torch
+from safetensors.torch import load_file
+from torch import nn
+
+Network = TypeVar("Network", bound=nn.Module)
+Weights = str | Path | None
+"""A generation's name, a file of the latest generation's kind, or None for untrained weights."""
+
+ASSETS = Path(__file__).parents[1] / "assets"
+GENERATIONS = ("v1",)
+LATEST = GENERATIONS[-1]
+
+
+def weights_file(network: str, weights: str | Path) -> Path:
+    if weights in GENERATIONS:
+        return ASSETS / f"{network}-{weights}.safetensors"
+    if not Path(weights).is_file():
+        raise ValueError(f"weights are {', '.join(GENERATIONS)} or a file, which {weights} is not")
+    return Path(weights)
+
+
+def load_packaged(build: Callable[[], Network], name: str, weights: Weights) -> Network:
+    """A network with these weights, frozen, or with None a fresh one to train."""
+    if weights is None:
+        return build()
+    with torch.random.fork_rng([]):  # Building a front end must not use up the caller's seed.
+        network = build()
+    network.load_state_dict(load_file(weights_file(name, weights)))
+    return network.requires_grad_(False)
+
+
+def replacement_for(held: nn.Module, build: Callable[[], Network]) -> Network:
+    """``held`` if it is of the kind that ``build`` makes, and else one of those to take its place.
+
+    A state dict brings its own generation of a network with it.
+    """
+    with torch.random.fork_rng([]):
+        built = build()
+    if isinstance(held, type(built)):
+        return held
+    like = next(held.parameters())
+    return built.to(like).requires_grad_(like.requires_grad).train(held.training)

@@ -1,0 +1,33 @@
+"""A stream of features, as the steps that lead to it from the log spectrum."""
+
+from torch import Tensor, nn
+
+from torch_pitchasr.dsp.stage import Stage
+from torch_pitchasr.dsp.wiring import call, inputs_of
+
+
+class FeatureChain(Stage):
+    """Runs ``steps`` in turn on ``(batch, frames, channels)``. Any of them may be None.
+
+    A step may also take ``lengths`` and ``audible``. With ``compensated=False`` a front end gives
+    the chain its spectrum as it was observed, which is what a decoder's mask must cover.
+
+    >>> chain = FeatureChain(pa.nn.Cepstra(23, 13), pa.nn.MeanNormalization(), pa.nn.Deltas(2))
+    >>> chain(torch.randn(2, 97, 23)).shape
+    torch.Size([2, 97, 39])
+    """
+
+    def __init__(self, *steps: nn.Module | None, compensated: bool = True) -> None:
+        super().__init__()
+        self.steps = nn.ModuleList(step for step in steps if step is not None)
+        self.inputs = [inputs_of(step, "features", ("lengths", "audible")) for step in self.steps]
+        self.reads = "log_spectrum" if compensated else "observed"
+        reaches = [getattr(step, "look_ahead", None) for step in self.steps]
+        self.look_ahead = None if None in reaches else sum(filter(None, reaches))
+
+    def forward(
+        self, features: Tensor, lengths: Tensor | None = None, audible: Tensor | None = None
+    ) -> Tensor:
+        for step, inputs in zip(self.steps, self.inputs, strict=True):
+            features = call(step, inputs, dict(features=features, lengths=lengths, audible=audible))  # noqa: C408
+        return features

@@ -1,0 +1,154 @@
+"""The gain that removes the noise: what `fbank-denoised` and the enhancer apply."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_pitchasr.dsp.framing import Framing
+from torch_pitchasr.dsp.gradients import Tunable, register_tunable
+from torch_pitchasr.dsp.kaldi import KaldiSpectrum
+from torch_pitchasr.dsp.mel import interpolation_weights
+from torch_pitchasr.dsp.packaged import LATEST, Weights, load_packaged, replacement_for
+from torch_pitchasr.dsp.padding import centred, smooth_channels, valid_steps, weighted_mean
+from torch_pitchasr.dsp.stage import Stage
+from torch_pitchasr.features.spectra import BankedSpectrum
+from torch_pitchasr.kernels.constants import TINY_POWER
+from torch_pitchasr.masks.denoiser_v1 import BandSuppression
+from torch_pitchasr.masks.denoising_network import BINS, DenoisingNetwork, Suppression, inner
+from torch_pitchasr.masks.snr import soft_mask
+from torch_pitchasr.pitch import PitchTrack
+
+ATTENUATION = 14.0
+"""The most that is taken off, in decibels. Recognisers lose by deeper suppression."""
+_LEAST_GAIN_V1 = 0.02
+_TOP_BINS, _TREBLE_SMOOTHING = 75, 31
+
+
+def is_first_generation(state: dict[str, Tensor], prefix: str) -> bool | None:
+    """Of the denoiser whose keys start with ``prefix``, or None if the state dict lacks it."""
+    if f"{prefix}analysis.refine.network.embed.weight" in state:
+        return True
+    return False if f"{prefix}network.body.embed.weight" in state else None
+
+
+class Suppressor(Stage):
+    """``(least + (1 - least) * sigmoid(slope * (logit - threshold))) ** strength``.
+
+    The logits come from ``network``, or with the v1 weights from ``analysis`` at ``frequencies``.
+    """
+
+    threshold: Tensor
+    slope: Tensor
+    strength: Tensor
+
+    def __init__(
+        self,
+        framing: Framing,
+        frequencies: Tensor,
+        strength: float = 1.0,
+        threshold: Tunable = 0.0,
+        slope: Tunable = 1.0,
+        attenuation: float = ATTENUATION,
+        weights: Weights = LATEST,
+        learnable: bool = False,
+    ) -> None:
+        super().__init__()
+        if framing.sample_rate < 8000:
+            raise ValueError(f"denoising needs at least 8000 Hz, not {framing.sample_rate}")
+        if not attenuation >= 0:
+            raise ValueError(f"attenuation is in decibels from 0 up, which {attenuation} is not")
+        self.framing, self.hertz, self.attenuation = framing, frequencies.tolist(), attenuation
+        self.analysis = self._analysis() if weights == "v1" else None
+        self.network = (
+            None if weights == "v1" else load_packaged(self._network, "enhancer", weights)
+        )
+        for name, value in ("threshold", threshold), ("slope", slope), ("strength", strength):
+            register_tunable(self, name, value, learnable)
+
+    def _analysis(self) -> BandSuppression:
+        return BandSuppression(self.framing, torch.tensor(self.hertz))
+
+    def _network(self) -> DenoisingNetwork:
+        return DenoisingNetwork(self.framing)
+
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:
+        first, held = is_first_generation(state, prefix), self.analysis or self.network
+        if first is not None and isinstance(held, nn.Module):
+            self.analysis = replacement_for(held, self._analysis) if first else None
+            self.network = None if first else replacement_for(held, self._network)
+        super()._load_from_state_dict(state, prefix, *rest)
+
+    @property
+    def least(self) -> float:
+        return _LEAST_GAIN_V1 if self.network is None else 10 ** (-self.attenuation / 20)
+
+    def gain(self, logits: Tensor) -> Tensor:
+        share = soft_mask(logits, self.threshold, self.slope)
+        return (self.least + TINY_POWER + (1 - self.least) * share) ** self.strength
+
+    def suppress(self, waveform: Tensor, track: PitchTrack, memory: int | None) -> Suppression:
+        """The network's result, with a logit for each of the sample rate's bins."""
+        assert self.network is not None
+        found = self.network(waveform, track, memory)
+        bins = found.spectrum.shape[-1]
+        if bins <= BINS:
+            return found._replace(logits=found.logits[..., :bins], comb=found.comb[..., :bins])
+        treble = _treble_logits(found, valid_steps(track.f0, track.lengths), memory)
+        comb = torch.cat([found.comb, torch.zeros_like(treble)], -1)
+        return found._replace(logits=torch.cat([found.logits, treble], -1), comb=comb)
+
+
+def _treble_logits(found: Suppression, valid: Tensor, memory: int | None) -> Tensor:
+    """Above 8 kHz, a Wiener gain over the noise of the frames whose top octave is only noise."""
+    top = found.logits[..., -_TOP_BINS:].mean(-1, keepdim=True)
+    treble = found.spectrum[..., BINS:]
+    if treble.shape[-1] == 1:
+        return top
+    magnitude = smooth_channels((inner(treble, treble) + TINY_POWER).sqrt(), _TREBLE_SMOOTHING)
+    pauses = (-top[..., 0]).sigmoid() ** 4 * valid
+    noise = weighted_mean(magnitude.sqrt(), pauses, memory).square() + 1e-10
+    odds = ((magnitude / noise).square() - 1.3).clamp_min(0.02).log()
+    # Where the top octave has no pauses the recording is clean, and the noise is not known.
+    trust = (20 * weighted_mean(pauses[..., None], valid, memory)).clamp_max(1)
+    return torch.lerp(top, torch.minimum(odds, top + 3), trust)
+
+
+class Denoiser(Suppressor):
+    """The enhancer's gain in the channels of ``spectrum``: ``(batch, frames, channels)``.
+
+    A channel's gain is the root of the share of its power that the gains of its bins leave.
+
+    >>> mel, waveform = pa.nn.MelSpectrum(Framing(8000)), torch.randn(2, 8000)
+    >>> Denoiser(mel)(waveform, pa.pitch_tracker()(waveform)).shape
+    torch.Size([2, 97, 23])
+    """
+
+    filters: Tensor
+
+    def __init__(
+        self,
+        spectrum: KaldiSpectrum | BankedSpectrum,
+        strength: float = 1.0,
+        threshold: Tunable = 0.0,
+        slope: Tunable = 1.0,
+        attenuation: float = ATTENUATION,
+        weights: Weights = LATEST,
+        learnable: bool = False,
+    ) -> None:
+        framing, bank = spectrum.framing, spectrum.bank
+        shape = strength, threshold, slope, attenuation
+        super().__init__(framing, bank.frequencies, *shape, weights, learnable)
+        ours = torch.fft.rfftfreq(3 * framing.samples(0.01), 1 / framing.sample_rate)
+        theirs = bank.bin_width * torch.arange(len(bank.weights))
+        self.register_buffer("filters", interpolation_weights(ours, theirs) @ bank.weights, False)
+
+    def forward(self, samples: Tensor, track: PitchTrack) -> Tensor:
+        """``samples`` is the waveform before any conditioning."""
+        waveform = centred(samples, self.framing.span(track.lengths))
+        if self.analysis is not None:
+            return self.gain(self.analysis(waveform, track))
+        spectrum, _, logits, _ = self.suppress(waveform, track, None)
+        power = inner(spectrum, spectrum) + TINY_POWER
+        kept = (power * logits.sigmoid().square()) @ self.filters / (power @ self.filters + 1e-30)
+        return self.gain(torch.logit((kept + 1e-12).sqrt(), 1e-6))

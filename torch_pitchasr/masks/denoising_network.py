@@ -1,0 +1,152 @@
+"""The enhancer's network: a gain for each bin to 8 kHz, and a comb filter for each band.
+
+A wide network cannot place every harmonic, so it only decides, band by band, how far to trust
+each of a few cues that have the full resolution.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from torch_pitchasr.dsp.context import ContextNetwork, Shape
+from torch_pitchasr.dsp.framing import Framing
+from torch_pitchasr.dsp.mel import interpolation_weights
+from torch_pitchasr.dsp.padding import valid_steps, weighted_mean
+from torch_pitchasr.kernels.constants import TINY_POWER
+from torch_pitchasr.pitch.track import LOWEST_F0, TYPICAL_F0, PitchTrack
+
+BINS, _FINE_BINS, _BANDS, _CUES = 240, 128, 32, 7
+"""Bins are 33 Hz apart at every sample rate."""
+_SHAPE = Shape(192, (1, 2), 4, 224, (1, 2, 4, 8), (1, 2, 1))
+
+
+class Suppression(NamedTuple):
+    """Each is ``(batch, frames, bins)``, with all the bins of the sample rate or just ``BINS``."""
+
+    spectrum: Tensor
+    """All bins, as real and imaginary parts in a dimension before them."""
+    periodic: Tensor
+    """The same of the mean of the signal a period earlier and a period later."""
+    logits: Tensor
+    """Of the gain."""
+    comb: Tensor
+    """How far to go from the spectrum towards the periodic one."""
+
+
+def inner(first: Tensor, second: Tensor) -> Tensor:
+    """``Re(first * conj(second))`` of two spectra that are laid out as in :class:`Suppression`."""
+    return torch.addcmul(first[:, :, 0] * second[:, :, 0], first[:, :, 1], second[:, :, 1])
+
+
+def network_bins(values: Tensor) -> Tensor:
+    """The lowest ``BINS`` of the last dimension, with zeros for those that a low rate lacks."""
+    return (
+        values[..., :BINS]
+        if values.shape[-1] >= BINS
+        else pad(values, (0, BINS - values.shape[-1]))
+    )
+
+
+class DenoisingNetwork(nn.Module):
+    look_ahead = 3
+    """Frames. It adds nothing to the tracker's, since only the spectrum is read ahead."""
+    window: Tensor
+    spread: Tensor
+    pool: Tensor
+    radians: Tensor
+
+    def __init__(self, framing: Framing, shape: Shape = _SHAPE) -> None:
+        super().__init__()
+        self.framing, self.size = framing, 3 * framing.samples(0.01)
+        self.bin_width = framing.sample_rate / self.size
+        self.longest_period = round(framing.sample_rate / LOWEST_F0)
+        centres = torch.linspace(0, math.log1p((BINS - 1) / 20), _BANDS).expm1() * 20
+        spread = interpolation_weights(centres, torch.arange(BINS).to(centres))
+        constants = {
+            "window": torch.hann_window(self.size).sqrt(),
+            "spread": spread,
+            "pool": (spread / spread.sum(1, keepdim=True)).T.contiguous(),
+            "radians": 2 * math.pi * self.bin_width * torch.arange(BINS),
+        }
+        for name, value in constants.items():
+            self.register_buffer(name, value, persistent=False)
+        inputs = _FINE_BINS + (self.look_ahead + 5) * _BANDS + 3
+        self.body = ContextNetwork(inputs, _FINE_BINS + (2 + _CUES) * _BANDS, shape)
+
+    def transform(self, frames: Tensor) -> Tensor:
+        return torch.view_as_real(torch.fft.rfft(frames * self.window)).mT.contiguous()
+
+    def _periodic(self, waveform: Tensor, f0: Tensor) -> Tensor:
+        framing, reach = self.framing, self.longest_period + self.size
+        period = (framing.sample_rate / f0.clamp_min(LOWEST_F0)).round().long()
+        windows = pad(waveform, (reach, reach)).unfold(1, self.size, 1)
+        starts = torch.arange(f0.shape[1], device=f0.device) * framing.hop_length
+        starts = starts + reach - (self.size - framing.frame_length) // 2
+        items = torch.arange(f0.shape[0], device=f0.device)[:, None]
+        return self.transform(
+            torch.lerp(windows[items, starts - period], windows[items, starts + period], 0.5)
+        )
+
+    def _levels(self, power: Tensor, valid: Tensor, memory: int | None) -> tuple[Tensor, ...]:
+        """Each point over its bin's usual and quiet level, and what those two levels are like.
+
+        They are means of roots, which a click moves little, and in which digital silence has no part.
+        """
+        roots = (power + TINY_POWER).sqrt().sqrt()
+        loudness = roots.mean(-1)
+        audible = valid & (loudness > 0.01 * weighted_mean(loudness, valid, memory))
+        usual = weighted_mean(roots, audible, memory)
+        overall = usual.mean(-1, keepdim=True) + 1e-4
+        usual = usual.add(overall, alpha=0.03)
+        raised = roots.add(usual, alpha=0.1)
+        nearness = weighted_mean(raised.reciprocal(), audible, memory) + 0.1 / usual
+        rise = (raised / usual).clamp_max(12).log() * valid[..., None]
+        snr = (raised * nearness).clamp(0.3, 20).log()
+        levels = torch.cat(
+            [(usual / overall).log() @ self.pool, (usual * nearness).log() @ self.pool], -1
+        )
+        return rise, snr, levels.expand(-1, power.shape[1], -1)
+
+    def forward(self, waveform: Tensor, track: PitchTrack, memory: int | None) -> Suppression:
+        """``waveform`` has no offset, and is zero in its padding."""
+        f0 = torch.where(track.f0 > 0, track.f0, TYPICAL_F0)
+        spectrum = self.transform(self.framing.split(waveform, self.size))
+        periodic = self._periodic(waveform, f0)
+        low, low_periodic = network_bins(spectrum), network_bins(periodic)
+        power, frames = inner(low, low), f0.shape[1]
+        rise, snr, levels = self._levels(power, valid_steps(f0, track.lengths), memory)
+
+        voicing = (track.voicing * (track.f0 > 0))[..., None]
+        both = power + inner(low_periodic, low_periodic) + TINY_POWER
+        coherence = inner(low, low_periodic) / both * (2 * voicing)
+        band_rise, band_snr = rise @ self.pool, snr @ self.pool
+        coming = pad(band_rise, (0, 0, 0, self.look_ahead))
+        pitch = (f0 / TYPICAL_F0).log2()[..., None], 2 * track.voicing[..., None] - 1
+        inputs = [
+            snr[..., :_FINE_BINS],
+            *(coming[:, k : k + frames] for k in range(self.look_ahead + 1)),
+            *(band_snr, levels, 2 * coherence @ self.pool, *pitch),
+            torch.full_like(voicing, memory is not None),
+        ]
+        decided = self.body(torch.cat(inputs, -1), track.lengths, memory)
+        fine, gates = decided.split([_FINE_BINS, (2 + _CUES) * _BANDS], -1)
+
+        peaks = rise - band_rise @ self.spread
+        around, beside = pad(peaks, (0, 0, 2, 2)), pad(peaks, (1, 1))
+        cues = [
+            2 * peaks,
+            2 * (snr - band_snr @ self.spread),
+            around[:, 1:-3] + around[:, 3:-1],
+            around[:, :-4] + around[:, 4:],
+            beside[..., :-2] + beside[..., 2:],
+            voicing * torch.cos(self.radians / f0[..., None]),
+            coherence,
+        ]
+        comb, logits, *trust = (gate @ self.spread for gate in gates.split(_BANDS, -1))
+        for gate, cue in zip(trust, cues, strict=True):
+            logits = logits.addcmul(gate, cue)
+        logits = logits + pad(fine, (0, BINS - _FINE_BINS))
+        return Suppression(spectrum, periodic, logits, (comb - 1).sigmoid() * (voicing > 0))

@@ -1,0 +1,78 @@
+"""The neural tracker's network, and the way from its candidates to a precise F0."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torch_pitchasr.dsp.context import ContextNetwork, Shape
+from torch_pitchasr.dsp.filters import OffsetFilter
+from torch_pitchasr.dsp.framing import Framing
+from torch_pitchasr.pitch.cues import BIN_HZ, BINS, LEVELS, RISING_BINS, PitchCues
+from torch_pitchasr.pitch.salience import comb_filters
+
+F_MIN, F_MAX, STEPS_PER_OCTAVE = 50.0, 2000.0, 24
+CANDIDATES = math.ceil(STEPS_PER_OCTAVE * math.log2(F_MAX / F_MIN)) + 2
+_SHAPE = Shape(80, (1, 1), 4, 128, (1, 2, 4, 8), (2,))
+
+
+def candidate_frequencies() -> Tensor:
+    return F_MIN * 2 ** (torch.arange(CANDIDATES) / STEPS_PER_OCTAVE)
+
+
+class Evidence(NamedTuple):
+    voicing: Tensor
+    """``(batch, frames)``: the log odds of a voice at any pitch."""
+    logits: Tensor
+    """``(batch, frames, CANDIDATES)``."""
+    roots: Tensor
+    """``(batch, frames, BINS)``: the root of the magnitude spectrum."""
+
+
+class PitchNetwork(nn.Module):
+    """The candidates' logits are the combs' scores under a gate, plus a prior from the context."""
+
+    look_ahead = 3
+    """Two frames of the network's, and the long window's overhang."""
+    out_of_range: Tensor
+    nearby: Tensor
+
+    def __init__(
+        self,
+        framing: Framing,
+        f_min: float = F_MIN,
+        f_max: float = F_MAX,
+        memory: int | None = None,
+    ) -> None:
+        super().__init__()
+        self.framing, self.memory, self.search = framing, memory, (f_min, f_max)
+        self.remove_offset = OffsetFilter(framing.sample_rate, causal=True)
+        self.cues = PitchCues(framing)
+        hertz, candidates = BIN_HZ * torch.arange(BINS), candidate_frequencies()
+        rising = comb_filters(hertz[:RISING_BINS], candidates).nan_to_num()
+        self.combs = nn.Parameter(torch.cat([comb_filters(hertz, candidates), rising / 2]))
+        self.body = ContextNetwork(CANDIDATES + 1 + LEVELS, 2 + CANDIDATES, _SHAPE, ahead=2)
+        outside = (candidates < f_min / 1.03) | (candidates > f_max * 1.03)
+        self.register_buffer("out_of_range", outside, persistent=False)
+        self.register_buffer("nearby", torch.arange(-2, 3), persistent=False)
+
+    def forward(self, waveform: Tensor, lengths: Tensor | None, memory: int | None) -> Evidence:
+        frames = None if lengths is None else self.framing.count(lengths)
+        cues = self.cues(self.remove_offset(waveform, lengths), frames, memory)
+        salience = cues.harmonics @ self.combs
+        inputs = torch.cat([salience.relu(), salience.amax(-1, keepdim=True), cues.levels], -1)
+        voicing, gate, prior = self.body(inputs, frames, memory).split([1, 1, CANDIDATES], -1)
+        return Evidence(voicing[..., 0], prior.addcmul(gate + 3, salience), cues.roots)
+
+    def track(
+        self, waveform: Tensor, lengths: Tensor | None, least: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """F0, and the log odds of a voice within the range. Under ``least`` the F0 is 0."""
+        voicing, logits, _ = self(waveform, lengths, self.memory)
+        posterior = logits.softmax(-1).masked_fill(self.out_of_range, 0)
+        odds = torch.logit(voicing.sigmoid() * posterior.sum(-1), 1e-6)
+        near = (posterior.argmax(-1, keepdim=True) + self.nearby).clamp(0, CANDIDATES - 1)
+        steps = (logits.gather(-1, near).softmax(-1) * near).sum(-1)
+        f0 = F_MIN * torch.exp2(steps / STEPS_PER_OCTAVE)
+        return torch.where(odds > least, f0.clamp(*self.search), 0), odds
