@@ -16,6 +16,9 @@ from torch_pitchasr.features.rasta import Rasta
 from torch_pitchasr.features.smoothing import SmoothedSpectrum
 from torch_pitchasr.features.spectra import MelSpectrum
 from torch_pitchasr.frontends import Frontend
+from torch_pitchasr.hmm.mixtures import GaussianMixtures
+from torch_pitchasr.hmm.model import HMM
+from torch_pitchasr.hmm.recursions import ForwardBackward, Viterbi
 from torch_pitchasr.masks.denoiser import Denoiser
 from torch_pitchasr.masks.gain import MaskGain, SpeechShareGain
 from torch_pitchasr.masks.harmonicity import HarmonicMask
@@ -31,6 +34,7 @@ from torch_pitchasr.pitch.comb import CombTracker
 from torch_pitchasr.pitch.neural import NeuralTracker
 
 __all__ = [
+    "HMM",
     "Cepstra",
     "Cochleagram",
     "CombTracker",
@@ -39,8 +43,10 @@ __all__ = [
     "Denoiser",
     "EdgeNoise",
     "FeatureChain",
+    "ForwardBackward",
     "Framing",
     "Frontend",
+    "GaussianMixtures",
     "HarmonicMask",
     "Imputation",
     "KaldiSpectrum",
@@ -62,6 +68,7 @@ __all__ = [
     "Spectrogram",
     "SpeechShareGain",
     "TunnelNoise",
+    "Viterbi",
     "VoiceActivityDetector",
     "WindowedSpectrum",
 ]

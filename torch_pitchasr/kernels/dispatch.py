@@ -10,7 +10,8 @@ from torch import Tensor
 
 T = TypeVar("T")
 
-_devices_with_kernels = {"cpu", "cuda"}
+_failed: set[str] = set()
+"""The GPU kernels that did not compile or launch. The others go on running."""
 
 
 class KernelUnavailable(RuntimeError):
@@ -19,13 +20,23 @@ class KernelUnavailable(RuntimeError):
 
 def has_kernel(tensor: Tensor) -> bool:
     """Kernels serve float32. Other types and devices take the tensor definition."""
-    return tensor.dtype == torch.float32 and tensor.device.type in _devices_with_kernels
+    return tensor.dtype == torch.float32 and tensor.device.type in ("cpu", "cuda")
+
+
+def is_tracked(*values: Any) -> bool:
+    return torch.is_grad_enabled() and any(torch.is_tensor(v) and v.requires_grad for v in values)
 
 
 def has_cpu_forward(*tensors: Tensor) -> bool:
     """For kernels that exist only on the CPU, and leave gradients to their definition."""
-    tracked = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
-    return has_kernel(tensors[0]) and tensors[0].device.type == "cpu" and not tracked
+    return has_kernel(tensors[0]) and tensors[0].device.type == "cpu" and not is_tracked(*tensors)
+
+
+def forward_or(fused: Callable[..., T], definition: Callable[..., T], *arguments: Any) -> T:
+    """:func:`fused_or` for a kernel that leaves gradients to its definition."""
+    if is_tracked(*arguments):
+        return definition(*arguments)
+    return fused_or(fused, definition, arguments[0], *arguments)
 
 
 def fused_or(
@@ -58,19 +69,20 @@ def launch(kernel: str, like: Tensor, *arguments: Any) -> Any:
     """Call ``module.function`` among the kernels for the tensor's device."""
     if like.device.type == "cpu":
         return _find("cpu", kernel)(*arguments)
+    if kernel in _failed:
+        raise KernelUnavailable(kernel)
     try:
         with torch.cuda.device(like.device):
             return _find("cuda", kernel)(*arguments)
     except torch.OutOfMemoryError:
         raise
     except Exception as error:  # Triton, its compiler and the driver each have their own errors.
-        if "cuda" in _devices_with_kernels:
-            _devices_with_kernels.discard("cuda")
-            warnings.warn(
-                f"the GPU kernel {kernel} is not usable here ({type(error).__name__}: {error}); "
-                "the slower tensor definitions run instead",
-                stacklevel=2,
-            )
+        _failed.add(kernel)
+        warnings.warn(
+            f"the GPU kernel {kernel} is not usable here ({type(error).__name__}: {error}); "
+            "its slower tensor definition runs instead",
+            stacklevel=2,
+        )
         raise KernelUnavailable(kernel) from error
 
 

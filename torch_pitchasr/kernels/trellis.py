@@ -1,4 +1,4 @@
-"""Viterbi and forward-backward: one recursion over a sparse graph, in two semirings."""
+"""Viterbi and forward-backward: one recursion over a graph's real arcs, in two semirings."""
 
 import math
 from collections.abc import Callable
@@ -6,39 +6,81 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_pitchasr.kernels.dispatch import fused_or, gradients_of, launch, operator
 
+START, END, NULL = 0, 1, -1
+
 
 class Trellis(NamedTuple):
-    """A graph in which every node takes one frame.
+    """A graph in which a path runs from the node ``START`` to the node ``END``.
 
-    The first dimension is the batch, or 1 for a graph that all items share. Weights are log
-    probabilities, and ``-inf`` marks what is absent.
+    Entering a node takes one frame, unless its state is ``NULL`` as theirs are. Through such nodes
+    any of n words follows any other by 2 n arcs. The first dimension is the batch, or 1 for a graph
+    that all items share. Weights are log probabilities, and a score that is NaN counts as log zero.
     """
 
+    weights: Tensor
+    """``(graphs, arcs)``. Arcs are in order of their level, and within it of their target."""
+    sources: Tensor
+    targets: Tensor
+    level_ends: Tensor
+    """``(graphs, levels)``: the arc before which each level ends.
+
+    Level 0 leads to the nodes that take a frame. Each later one leads to null nodes, from nodes of
+    the levels before it.
+    """
     states: Tensor
     """``(graphs, nodes)``: the column of the scores that each node emits."""
-    sources: Tensor
-    """``(graphs, nodes, arcs)``: the node that each incoming arc starts from."""
-    weights: Tensor
-    """``(graphs, nodes, arcs)``."""
-    initial: Tensor
-    """``(graphs, nodes)``."""
-    final: Tensor
-    """``(graphs, nodes)``."""
+
+
+def dense_trellis(transitions: Tensor, initial: Tensor, final: Tensor) -> tuple[Trellis, Tensor]:
+    """The trellis of a matrix of log probabilities from row to column, with state i at node i + 2.
+
+    Also gives each arc's place in the three tensors, flattened and joined.
+    """
+    states = torch.arange(len(initial), device=initial.device)
+    weights = torch.cat([transitions.flatten(), initial, final]).detach()
+    sources = torch.cat([states.repeat_interleave(len(states)) + 2, 0 * states + START, states + 2])
+    targets = torch.cat([states.repeat(len(states) + 1) + 2, 0 * states + END])
+    order = torch.where(targets == END, len(states) + 2, targets).argsort(stable=True)
+    order = order[weights[order] > -math.inf]
+    level_ends = torch.stack([(targets[order] != END).sum(), order.new_tensor(len(order))])
+    parts = (
+        weights[order],
+        sources[order],
+        targets[order],
+        level_ends,
+        pad(states, (2, 0), value=NULL),
+    )
+    return Trellis(*(part[None] for part in parts)), order
 
 
 def viterbi(scores: Tensor, lengths: Tensor, trellis: Trellis) -> tuple[Tensor, Tensor]:
     """The best path through ``scores``, which is ``(batch, frames, states)``.
 
     Returns:
-        Its log score ``(batch,)`` and its nodes ``(batch, frames)``. Nodes are -1 in the padding.
+        Its log score ``(batch,)`` and its node at each frame. Nodes are -1 in the padding.
         An item that no path fits scores ``-inf`` and has only -1.
     """
-    graph = _in_dtype(trellis, scores.dtype)
     with torch.no_grad():
-        return fused_or(_best_path, viterbi_definition, scores, scores, lengths, *graph)
+        return fused_or(
+            _best_path, viterbi_definition, scores, *_operands(scores, lengths, trellis)
+        )
+
+
+def beam_search(
+    scores: Tensor, lengths: Tensor, trellis: Trellis, beam: float
+) -> tuple[Tensor, Tensor]:
+    """:func:`viterbi` over the paths that stay within ``beam`` of the best so far, on the host.
+
+    Its time and memory grow with those paths. If none of them reaches the end, the beam is widened.
+    """
+    on_host = Trellis(*(part.cpu() for part in trellis))
+    operands = _operands(scores.detach().float().cpu(), lengths, on_host)
+    totals, paths = launch("search.best_path", operands[0], *operands, beam)
+    return totals.to(scores), paths.to(scores.device)
 
 
 def forward_score(scores: Tensor, lengths: Tensor, trellis: Trellis) -> Tensor:
@@ -47,88 +89,102 @@ def forward_score(scores: Tensor, lengths: Tensor, trellis: Trellis) -> Tensor:
     Its gradient is the backward pass: state posteriors for ``scores``, and expected counts for
     the weights. An item that no path fits scores ``-inf`` and has zero gradient.
     """
-    graph = _in_dtype(trellis, scores.dtype)
-    return fused_or(
-        lambda *inputs: _all_paths(*inputs)[0], forward_definition, scores, scores, lengths, *graph
-    )
+    operands = _operands(scores, lengths, trellis)
+    return fused_or(lambda *given: _all_paths(*given)[0], forward_definition, scores, *operands)
 
 
-def _in_dtype(trellis: Trellis, dtype: torch.dtype) -> list[Tensor]:
-    return [part.to(dtype) if part.is_floating_point() else part for part in trellis]
+def _operands(scores: Tensor, lengths: Tensor, trellis: Trellis) -> tuple[Any, ...]:
+    """What every implementation takes: scores, lengths, weights, and the rest of the trellis."""
+    lengths = lengths.to(scores.device).long().clamp(0, scores.shape[1])
+    return scores, lengths, trellis.weights.to(scores.dtype), list(trellis[1:])
 
 
-def _log_sum(values: Tensor) -> Tensor:
-    """logsumexp over the last dimension, with zero gradient where every value is log zero."""
-    reachable = values.amax(-1) > -math.inf
-    total = torch.where(reachable[..., None], values, 0).logsumexp(-1)
-    return torch.where(reachable, total, -math.inf)
+Gather = Callable[[Tensor, Tensor, int], Tensor]
+
+
+def _largest(values: Tensor, targets: Tensor, nodes: int) -> Tensor:
+    nothing = values.new_full((len(values), nodes), -math.inf)
+    return nothing.scatter_reduce(1, targets, values, "amax")
+
+
+def _log_sum(values: Tensor, targets: Tensor, nodes: int) -> Tensor:
+    """With zero gradient where every value is log zero."""
+    largest = _largest(values.detach(), targets, nodes)
+    gaps = values - largest.nan_to_num(neginf=0).gather(1, targets)
+    total = torch.zeros_like(largest).scatter_add(1, targets, gaps.exp())
+    return largest + torch.where(total > 0, total, 1).log()
 
 
 def _recursion(
-    add: Callable[[Tensor], Tensor], scores: Tensor, lengths: Tensor, graph: Trellis
-) -> list[Tensor]:
-    """The score of each node after each frame, held constant past an item's length."""
-    batch, frames, _ = scores.shape
-    sources = graph.sources.expand(batch, -1, -1)
-    emissions = scores.gather(2, graph.states[:, None].expand(batch, frames, -1))
-    valid = (torch.arange(frames, device=scores.device) < lengths[:, None])[..., None]
-    emissions = torch.where(valid, emissions, 0)
-    alphas = [torch.where(valid[:, 0], graph.initial + emissions[:, 0], -math.inf)]
-    for emission, running in zip(emissions.unbind(1)[1:], valid.unbind(1)[1:], strict=True):
-        arriving = alphas[-1].gather(1, sources.flatten(1)).view(sources.shape) + graph.weights
-        alphas.append(torch.where(running, add(arriving) + emission, alphas[-1]))
-    return alphas
+    gather: Gather, scores: Tensor, lengths: Tensor, weights: Tensor, structure: list[Tensor]
+) -> tuple[list[Tensor], Tensor]:
+    """The score of each node before each frame and after the last, and each arc's level."""
+    sources, targets, level_ends, states = (part.expand(len(scores), -1) for part in structure)
+    levels = (torch.arange(sources.shape[1], device=sources.device) >= level_ends.T[..., None]).sum(
+        0
+    )
+    by_level = [torch.where(levels == n, weights, -math.inf) for n in range(level_ends.shape[1])]
+    reached = [
+        torch.zeros_like(states).scatter_add(1, targets, (levels == n).long()) > 0
+        for n in range(len(by_level))
+    ]
+
+    def through_nulls(alpha: Tensor) -> Tensor:
+        for level_weights, own in zip(by_level[1:], reached[1:], strict=True):
+            arriving = gather(alpha.gather(1, sources) + level_weights, targets, states.shape[1])
+            alpha = torch.where(own, arriving, alpha)
+        return alpha
+
+    at_start = torch.arange(states.shape[1], device=states.device).expand_as(states) == START
+    alphas = [through_nulls(torch.where(at_start, scores.new_zeros(()), -math.inf))]
+    for frame, row in enumerate(torch.where(scores.isnan(), -math.inf, scores).unbind(1)):
+        running = (frame < lengths)[:, None]
+        arriving = gather(alphas[-1].gather(1, sources) + by_level[0], targets, states.shape[1])
+        emitted = arriving + torch.where(running, row.gather(1, states.clamp_min(0)), 0)
+        alphas.append(torch.where(running, through_nulls(emitted), alphas[-1]))
+    return alphas, levels
 
 
-def forward_definition(scores: Tensor, lengths: Tensor, *parts: Tensor) -> Tensor:
+def forward_definition(*operands: Any) -> Tensor:
     """The tensor definition of :func:`forward_score`."""
-    graph = Trellis(*parts)
-    return _log_sum(_recursion(_log_sum, scores, lengths, graph)[-1] + graph.final)
+    total = _recursion(_log_sum, *operands)[0][-1][:, END]
+    return torch.where(total > -math.inf, total, -math.inf)
 
 
-def viterbi_definition(scores: Tensor, lengths: Tensor, *parts: Tensor) -> tuple[Tensor, Tensor]:
+def viterbi_definition(*operands: Any) -> tuple[Tensor, Tensor]:
     """The tensor definition of :func:`viterbi`."""
-    graph = Trellis(*parts)
-    alphas = _recursion(lambda values: values.amax(-1), scores, lengths, graph)
-    best, node = (alphas[-1] + graph.final).max(-1)
-    items = torch.arange(len(scores), device=scores.device)
-    graphs = items % len(graph.sources)
+    _, lengths, weights, structure = operands
+    sources, targets, level_ends, states = (part.expand(len(lengths), -1) for part in structure)
+    alphas, levels = _recursion(_largest, *operands)
+    weights = torch.where(levels < level_ends.shape[1], weights, -math.inf)
+    best, node = alphas[-1][:, END], torch.full_like(lengths, END)[:, None]
+
+    def step_back(alpha: Tensor, node: Tensor, moving: Tensor) -> Tensor:
+        arriving = torch.where(targets == node, alpha.gather(1, sources) + weights, -math.inf)
+        return torch.where(moving, sources.gather(1, arriving.argmax(1, keepdim=True)), node)
+
     path = []
-    for frame in reversed(range(len(alphas))):
-        running = (frame < lengths) & (best > -math.inf)
+    for frame in reversed(range(len(alphas) - 1)):
+        running = ((frame < lengths) & (best > -math.inf))[:, None]
+        for _ in range(level_ends.shape[1] - 1):
+            node = step_back(alphas[frame + 1], node, running & (states.gather(1, node) == NULL))
         path.append(torch.where(running, node, -1))
-        sources = graph.sources[graphs, node]
-        arriving = alphas[frame - 1].gather(1, sources) + graph.weights[graphs, node]
-        node = torch.where(running, sources[items, arriving.argmax(-1)], node)
-    return best, torch.stack(path[::-1], 1)
+        node = step_back(alphas[frame], node, running)
+    return torch.where(best > -math.inf, best, -math.inf), torch.cat(path[::-1], 1)
 
 
 @operator
 def _best_path(
-    scores: Tensor,
-    lengths: Tensor,
-    states: Tensor,
-    sources: Tensor,
-    weights: Tensor,
-    initial: Tensor,
-    final: Tensor,
+    scores: Tensor, lengths: Tensor, weights: Tensor, structure: list[Tensor]
 ) -> tuple[Tensor, Tensor]:
-    graph = Trellis(states, sources, weights, initial, final)
-    return launch("trellis.best_path", scores, scores, lengths, graph)
+    return launch("trellis.best_path", scores, scores, lengths, Trellis(weights, *structure))
 
 
 @operator
 def _all_paths(
-    scores: Tensor,
-    lengths: Tensor,
-    states: Tensor,
-    sources: Tensor,
-    weights: Tensor,
-    initial: Tensor,
-    final: Tensor,
+    scores: Tensor, lengths: Tensor, weights: Tensor, structure: list[Tensor]
 ) -> tuple[Tensor, Tensor]:
-    graph = Trellis(states, sources, weights, initial, final)
-    return launch("trellis.all_paths", scores, scores, lengths, graph)
+    return launch("trellis.all_paths", scores, scores, lengths, Trellis(weights, *structure))
 
 
 @operator
@@ -139,41 +195,39 @@ def _posteriors(
 
 
 @torch.library.register_fake(_best_path)
-def _(scores: Tensor, *_: Tensor) -> tuple[Tensor, Tensor]:
+def _(scores: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
     return scores.new_empty(scores.shape[0]), scores.new_empty(scores.shape[:2], dtype=torch.long)
 
 
 @torch.library.register_fake(_all_paths)
-def _(scores: Tensor, _lengths: Tensor, states: Tensor, *_: Tensor) -> tuple[Tensor, Tensor]:
-    alphas = scores.new_empty(*scores.shape[:2], states.shape[1], dtype=torch.float64)
-    return scores.new_empty(scores.shape[0]), alphas
+def _(scores: Tensor, _lengths: Any, _weights: Any, structure: list[Tensor]) -> tuple[Tensor, ...]:
+    shape = scores.shape[0], scores.shape[1] + 1, structure[-1].shape[1]
+    return scores.new_empty(scores.shape[0]), scores.new_empty(shape, dtype=torch.float64)
 
 
 @torch.library.register_fake(_posteriors)
 def _(_alphas: Tensor, scores: Tensor, _lengths: Tensor, graph: list[Tensor]) -> list[Tensor]:
-    return [scores.new_empty(scores.shape[0], *part.shape[1:]) for part in (scores, *graph[2:])]
+    return [scores.new_empty(scores.shape[0], *part.shape[1:]) for part in (scores, graph[0])]
 
 
-def _save(ctx: Any, inputs: tuple[Tensor, ...], output: tuple[Tensor, Tensor]) -> None:
-    ctx.save_for_backward(output[1], *inputs)
+def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
+    ctx.save_for_backward(output[1], *inputs[:3], *inputs[3])
     ctx.mark_non_differentiable(output[1])
     ctx.set_materialize_grads(False)
 
 
-def _differentiate(ctx: Any, grad: Tensor, _alphas_grad: None) -> tuple[Tensor | None, ...]:
-    alphas, *inputs = ctx.saved_tensors
+def _differentiate(ctx: Any, grad: Tensor, _alphas_grad: None) -> tuple[Any, ...]:
+    alphas, scores, lengths, weights, *structure = ctx.saved_tensors
 
-    def from_counts(scores: Tensor, lengths: Tensor, *graph: Tensor) -> list[Tensor]:
-        counts = _posteriors(alphas, scores, lengths, list(graph))
-        return [
-            (count * grad.view(-1, *[1] * (count.dim() - 1))).sum_to_size(source.shape)
-            for count, source in zip(counts, (scores, *graph[2:]), strict=True)
-        ]
+    def from_counts() -> list[Tensor]:
+        by_state, by_arc = _posteriors(alphas, scores, lengths, [weights, *structure])
+        return [by_state * grad[:, None, None], (by_arc * grad[:, None]).sum_to_size(weights.shape)]
 
-    by_scores, *by_weights = fused_or(
-        from_counts, lambda *inputs: gradients_of(forward_definition, inputs, grad), grad, *inputs
-    )
-    return by_scores, None, None, None, *by_weights
+    def from_definition() -> list[Tensor]:
+        return gradients_of(forward_definition, (scores, lengths, weights, structure), grad)
+
+    by_scores, by_weights = fused_or(from_counts, from_definition, grad)
+    return by_scores, None, by_weights, [None] * len(structure)
 
 
 torch.library.register_autograd(_all_paths, _differentiate, setup_context=_save)

@@ -5,22 +5,20 @@ import math
 import torch
 from torch import Tensor, nn
 
-from torch_pitchasr.kernels.trellis import Trellis, viterbi
+from torch_pitchasr.kernels.trellis import Trellis, dense_trellis, viterbi
 
 
 def pitch_trellis(candidates: int, reach: int, step_cost: float, switch_cost: float) -> Trellis:
-    """Node 0 is unvoiced and node ``i + 1`` is candidate ``i``.
+    """State 0 is unvoiced and state ``i + 1`` is candidate ``i``.
 
     The pitch moves by at most ``reach`` candidates a frame, at ``step_cost`` for each. Entering
-    or leaving the unvoiced node costs ``switch_cost``.
+    or leaving the unvoiced state costs ``switch_cost``.
     """
-    nodes = torch.arange(candidates + 1)
-    distance = (nodes[:, None] - nodes).abs()
+    states = torch.arange(candidates + 1)
+    distance = (states[:, None] - states).abs()
     dense = torch.where(distance <= reach, -step_cost * distance, -math.inf)
     dense[0, 1:] = dense[1:, 0] = -switch_cost
-    weights, sources = dense.sort(descending=True, stable=True)
-    free = torch.zeros(1, candidates + 1)
-    return Trellis(nodes[None], sources[None], weights[None], free, free.clone())
+    return dense_trellis(dense, 0.0 * states, 0.0 * states)[0]
 
 
 class PitchSmoother(nn.Module):
@@ -28,9 +26,8 @@ class PitchSmoother(nn.Module):
 
     def __init__(self, candidates: int, reach: int, step_cost: float, switch_cost: float) -> None:
         super().__init__()
-        for name, part in (
-            pitch_trellis(candidates, reach, step_cost, switch_cost)._asdict().items()
-        ):
+        trellis = pitch_trellis(candidates, reach, step_cost, switch_cost)
+        for name, part in trellis._asdict().items():
             self.register_buffer(name, part, persistent=False)
 
     def forward(self, scores: Tensor, lengths: Tensor) -> Tensor:
@@ -40,4 +37,4 @@ class PitchSmoother(nn.Module):
         """
         trellis = Trellis(*(getattr(self, name) for name in Trellis._fields))
         _, nodes = viterbi(nn.functional.pad(scores, (1, 0)), lengths, trellis)
-        return (nodes - 1).clamp_min(-1)
+        return (nodes - 3).clamp_min(-1)  # The start, the end and the unvoiced node come first.

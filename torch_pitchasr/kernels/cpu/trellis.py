@@ -1,58 +1,65 @@
-"""The trellis recursions, one item to a thread. Path scores are summed in float64."""
+"""The trellis recursions, one item to a thread. Path scores are summed in float64.
+
+A comparison with NaN is false, so a NaN score ends the paths through it and points nowhere.
+"""
 
 import numpy as np
 import torch
-from numpy import ndarray
+from numpy import ndarray, uint64
 from torch import Tensor
 
 from torch_pitchasr.kernels.constants import MIN_POSTERIOR
 from torch_pitchasr.kernels.cpu.runtime import array, inline, kernel, run, worker_count
-from torch_pitchasr.kernels.trellis import Trellis
+from torch_pitchasr.kernels.trellis import END, NULL, START, Trellis
+
+Arrays = tuple[ndarray, ...]
 
 # A term this far under the largest is lost in a float32 result, so its exponential is skipped.
 NEGLIGIBLE = -20.0
 
 
-@kernel
-def _degrees(weights: ndarray) -> ndarray:
-    """How many arcs each node has before the padding starts."""
-    degrees = np.zeros(len(weights), np.uint64)
-    for node in range(weights.shape[0]):
-        for arc in range(weights.shape[1]):
-            if weights[node, arc] > -np.inf:
-                degrees[node] = arc + 1
-    return degrees
-
-
 @inline
-def _log_sum(values: ndarray) -> float:
-    best = values.max()
-    return best if best == -np.inf else best + np.log(np.exp(values - best).sum())
+def own_graph(graphs: Arrays, item: int) -> Arrays:
+    index = item % len(graphs[0])
+    return graphs[0][index], graphs[1][index], graphs[2][index], graphs[3][index], graphs[4][index]
 
 
 @kernel
-def _recursion(
-    alphas: ndarray, scores: ndarray, graph: tuple[ndarray, ...], index: int, best_only: bool
+def _relax(
+    alpha: ndarray, pointers: ndarray | None, earlier: ndarray, graph: Arrays, first: int, stop: int
 ) -> None:
-    states, sources, weights = graph[0][index], graph[1][index], graph[2][index]
-    degrees = _degrees(weights)
-    for node in range(len(states)):
-        alphas[0, node] = graph[3][index, node] + np.float64(scores[0, states[node]])
-    for frame in range(1, len(scores)):
-        previous = alphas[frame - 1]
+    """Bring ``earlier`` to ``alpha`` along these arcs: the best with ``pointers``, else the sum."""
+    weights, sources, targets, _, _ = graph
+    for arc in range(uint64(first), uint64(stop)):
+        target, value = uint64(targets[arc]), earlier[uint64(sources[arc])] + weights[arc]
+        if pointers is not None:
+            if value > alpha[target]:
+                alpha[target], pointers[target] = value, arc
+        elif value > -np.inf:
+            gap, best = -abs(value - alpha[target]), max(value, alpha[target])
+            alpha[target] = best + np.log1p(np.exp(np.float32(gap))) if gap > NEGLIGIBLE else best
+
+
+@kernel
+def _advance(
+    alpha: ndarray,
+    pointers: ndarray | None,
+    earlier: ndarray,
+    scores: ndarray,
+    graph: Arrays,
+    row: int,
+) -> None:
+    """The scores of the nodes after ``row`` frames."""
+    level_ends, states = graph[3], graph[4]
+    alpha[:] = -np.inf
+    if row == 0:
+        alpha[START] = 0
+    else:
+        _relax(alpha, pointers, earlier, graph, 0, level_ends[0])
         for node in range(len(states)):
-            best = -np.inf
-            for arc in range(degrees[node]):
-                best = max(best, previous[np.uint64(sources[node, arc])] + weights[node, arc])
-            if not best_only and best > -np.inf:
-                total = 0.0
-                for arc in range(degrees[node]):
-                    gap = previous[np.uint64(sources[node, arc])] + weights[node, arc] - best
-                    if gap > NEGLIGIBLE:
-                        total += 1.0 if gap == 0 else np.exp(gap)
-                if total > 1:
-                    best += np.log(total)
-            alphas[frame, node] = best + scores[frame, states[node]]
+            if states[node] != NULL:
+                alpha[node] += scores[row - 1, uint64(states[node])]
+    _relax(alpha, pointers, alpha, graph, level_ends[0], level_ends[-1])
 
 
 @kernel
@@ -63,29 +70,23 @@ def _best_path(
     paths: ndarray,
     scores: ndarray,
     lengths: ndarray,
-    graph: tuple[ndarray, ...],
+    graphs: Arrays,
 ) -> None:
-    states, sources, weights, _, final = graph
-    alphas = np.empty((scores.shape[1], states.shape[1]))
+    alphas = np.empty((2, graphs[4].shape[1]))
+    pointers = np.empty((scores.shape[1] + 1, graphs[4].shape[1]), np.int32)
     for item in range(worker, len(scores), workers):
-        length, index = lengths[item], item % len(states)
-        if length == 0:
-            continue
-        _recursion(alphas, scores[item, :length], graph, index, True)
-        ends = alphas[length - 1] + final[index]
-        node = ends.argmax()
-        totals[item] = ends[node]
-        if ends[node] == -np.inf:
-            continue
-        paths[item, length - 1] = node
-        for frame in range(length - 2, -1, -1):
-            best = -np.inf
-            for arc in range(sources.shape[2]):
-                source = sources[index, node, arc]
-                arriving = alphas[frame, source] + weights[index, node, arc]
-                if arriving > best:
-                    best, paths[item, frame] = arriving, source
-            node = paths[item, frame]
+        graph, row, node = own_graph(graphs, item), lengths[item], END
+        for done in range(row + 1):
+            _advance(
+                alphas[done % 2], pointers[done], alphas[1 - done % 2], scores[item], graph, done
+            )
+        totals[item] = alphas[row % 2, END]
+        while row > 0 and totals[item] > -np.inf:
+            source = graph[1][pointers[row, node]]
+            if graph[4][node] != NULL:
+                row -= 1
+                paths[item, row] = node
+            node = source
 
 
 @kernel
@@ -96,82 +97,79 @@ def _all_paths(
     alphas: ndarray,
     scores: ndarray,
     lengths: ndarray,
-    graph: tuple[ndarray, ...],
+    graphs: Arrays,
 ) -> None:
     for item in range(worker, len(scores), workers):
-        length, index = lengths[item], item % len(graph[0])
-        if length > 0:
-            _recursion(alphas[item], scores[item, :length], graph, index, False)
-            totals[item] = _log_sum(alphas[item, length - 1] + graph[4][index])
+        graph, own = own_graph(graphs, item), alphas[item]
+        for row in range(lengths[item] + 1):
+            _advance(own[row], None, own[row - 1], scores[item], graph, row)
+        totals[item] = own[lengths[item], END]
 
 
 @kernel
 def _posteriors(
     worker: int,
     workers: int,
-    counts: tuple[ndarray, ...],
+    counts: Arrays,
     alphas: ndarray,
     scores: ndarray,
     lengths: ndarray,
-    graph: tuple[ndarray, ...],
+    graphs: Arrays,
 ) -> None:
     """Hand each node's posterior back to its sources, in proportion to what they brought."""
-    states, sources, weights, _, final = graph
-    by_state, by_arc, by_start, by_end = counts
+    by_state, by_arc = counts
     for item in range(worker, len(scores), workers):
-        length, index = lengths[item], item % len(states)
-        if length == 0:
-            continue
-        ends = alphas[item, length - 1] + final[index]
-        if ends.max() == -np.inf:
-            continue
-        degrees = _degrees(weights[index])
-        posterior = np.exp(ends - _log_sum(ends))
-        earlier = np.empty_like(posterior)
-        by_end[item] = posterior
-        for frame in range(length - 1, -1, -1):
-            earlier[:] = 0
-            for node in range(len(posterior)):
-                if posterior[node] < MIN_POSTERIOR:
+        weights, sources, targets, level_ends, states = own_graph(graphs, item)
+        own, posteriors = alphas[item], np.zeros((2, len(states)))
+        posteriors[lengths[item] % 2, END] = own[lengths[item], END] > -np.inf
+        for row in range(lengths[item], -1, -1):
+            posterior = posteriors[row % 2]
+            for arc in range(level_ends[-1] - 1, -1 if row else level_ends[0] - 1, -1):
+                target = uint64(targets[uint64(arc)])
+                if not posterior[target] >= MIN_POSTERIOR:
                     continue
-                state = states[index, node]
-                by_state[item, frame, state] += posterior[node]
-                if frame == 0:
-                    by_start[item, node] = posterior[node]
-                    continue
-                arrived = alphas[item, frame, node] - scores[item, frame, state]
-                for arc in range(degrees[node]):
-                    source = sources[index, node, arc]
-                    brought = alphas[item, frame - 1, source] + weights[index, node, arc]
-                    share = posterior[node] * np.exp(brought - arrived)
-                    earlier[source] += share
-                    by_arc[item, node, arc] += share
-            posterior, earlier = earlier, posterior
+                source, state = sources[arc], states[target]
+                before = row if state == NULL else row - 1
+                emitted = 0 if state == NULL else scores[item, before, state]
+                gap = own[before, source] + weights[arc] + emitted - own[row, target]
+                if gap > 2 * NEGLIGIBLE:
+                    share = posterior[target] * np.exp(gap)
+                    posteriors[before % 2, source] += share
+                    by_arc[item, arc] += share
+                    if state != NULL:
+                        by_state[item, before, state] += share
+            posterior[:] = 0
 
 
-def _operands(scores: Tensor, lengths: Tensor, graph: Trellis) -> tuple[object, ...]:
-    lengths = lengths.long().clamp(0, scores.shape[1])
+def operands(scores: Tensor, lengths: Tensor, graph: Trellis) -> tuple[object, ...]:
     return array(scores), array(lengths), tuple(array(part) for part in graph)
 
 
 def best_path(scores: Tensor, lengths: Tensor, graph: Trellis) -> tuple[Tensor, Tensor]:
-    totals = scores.new_full((len(scores),), -np.inf)
-    paths = torch.full(scores.shape[:2], -1)
-    operands = _operands(scores, lengths, graph)
-    run(_best_path, worker_count(len(scores)), array(totals), array(paths), *operands)
-    return totals, paths
+    results = scores.new_empty(len(scores)), torch.full(scores.shape[:2], -1)
+    run(
+        _best_path,
+        worker_count(len(scores)),
+        *map(array, results),
+        *operands(scores, lengths, graph),
+    )
+    return results
 
 
 def all_paths(scores: Tensor, lengths: Tensor, graph: Trellis) -> tuple[Tensor, Tensor]:
-    totals = scores.new_full((len(scores),), -np.inf)
-    alphas = torch.zeros(*scores.shape[:2], graph.states.shape[1], dtype=torch.float64)
-    operands = _operands(scores, lengths, graph)
-    run(_all_paths, worker_count(len(scores)), array(totals), array(alphas), *operands)
-    return totals, alphas
+    shape = len(scores), scores.shape[1] + 1, graph.states.shape[1]
+    results = scores.new_empty(len(scores)), torch.zeros(shape, dtype=torch.float64)
+    run(
+        _all_paths,
+        worker_count(len(scores)),
+        *map(array, results),
+        *operands(scores, lengths, graph),
+    )
+    return results
 
 
 def posteriors(alphas: Tensor, scores: Tensor, lengths: Tensor, graph: Trellis) -> list[Tensor]:
-    counts = [scores.new_zeros(len(scores), *part.shape[1:]) for part in (scores, *graph[2:])]
-    operands = array(alphas), *_operands(scores, lengths, graph)
-    run(_posteriors, worker_count(len(scores)), tuple(map(array, counts)), *operands)
+    counts = [scores.new_zeros(len(scores), *part.shape[1:]) for part in (scores, graph.weights)]
+    given = array(alphas), *operands(scores, lengths, graph)
+    run(_posteriors, worker_count(len(scores)), tuple(map(array, counts)), *given)
     return counts

@@ -1,7 +1,8 @@
-"""The trellis recursions. A program owns one item and loops over its frames.
+"""The trellis recursions. A program owns one item, and walks its graph's arcs a tile at a time.
 
-The same kernels decode words and smooth pitch. Path scores are float64; their small differences
-are exponentiated in float32.
+Arcs lie in order of their targets, so a scan along a tile gathers what arrives at each node. Path
+scores are float64; their small differences are exponentiated in float32. A path is traced through
+stored arc numbers, and never through a position that was computed from a score.
 """
 
 import math
@@ -12,213 +13,231 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from torch_pitchasr.kernels import constants
-from torch_pitchasr.kernels.trellis import Trellis
+from torch_pitchasr.kernels import constants, trellis
+from torch_pitchasr.kernels.cuda.runtime import kernel
 
 MIN_POSTERIOR = tl.constexpr(constants.MIN_POSTERIOR)
 LOG_ZERO = tl.constexpr(-math.inf)
-_TILE_ELEMENTS = 2048
+START, END, NULL = map(tl.constexpr, (trellis.START, trellis.END, trellis.NULL))
+TILE = {"ARCS": 256}
 
 
 @triton.jit
-def _exp_gap(value: tl.tensor, reference: tl.tensor) -> tl.tensor:
-    """``exp(value - reference)``, and 0 when both are log zero."""
-    return tl.exp((value - tl.where(reference == LOG_ZERO, 0.0, reference)).to(tl.float32))
+def _log_add(first: tl.tensor, second: tl.tensor) -> tl.tensor:
+    best = tl.maximum(first, second)
+    gap = tl.minimum(first, second) - tl.where(best == LOG_ZERO, 0.0, best)
+    return best + tl.log(1 + tl.exp(gap.to(tl.float32)))
 
 
 @triton.jit
-def _arriving(
-    previous: tl.tensor, sources: tl.tensor, weights: tl.tensor, arcs: tl.tensor, present: tl.tensor
+def _sum_in_node(
+    node: tl.tensor, value: tl.tensor, next_node: tl.tensor, next_value: tl.tensor
 ) -> tuple[tl.tensor, ...]:
-    """The sources of these arcs, and the path scores that they bring."""
-    source = tl.load(sources + arcs, present, 0)
-    return source, tl.load(previous + source, present, LOG_ZERO) + tl.load(
-        weights + arcs, present, LOG_ZERO
+    return next_node, tl.where(node == next_node, _log_add(value, next_value), next_value)
+
+
+@triton.jit
+def _best_in_node(
+    node: tl.tensor,
+    value: tl.tensor,
+    arc: tl.tensor,
+    next_node: tl.tensor,
+    next_value: tl.tensor,
+    next_arc: tl.tensor,
+) -> tuple[tl.tensor, ...]:
+    kept = (node == next_node) & (value >= next_value)
+    return next_node, tl.where(kept, value, next_value), tl.where(kept, arc, next_arc)
+
+
+@triton.jit
+def _own_graph(graphs: tuple, sizes: tuple) -> tuple[tl.tensor, ...]:
+    weights, sources, targets, level_ends, states = graphs
+    n_graphs, n_arcs, n_levels, n_nodes = sizes
+    graph = tl.program_id(0).to(tl.int64) % n_graphs
+    first = graph * n_arcs
+    return (
+        weights + first,
+        sources + first,
+        targets + first,
+        level_ends + graph * n_levels,
+        states + graph * n_nodes,
     )
 
 
 @triton.jit
-def _arc_tile(
-    first: tl.tensor, nodes: tl.tensor, n_nodes: tl.tensor, n_arcs: tl.tensor, ARCS: tl.constexpr
+def _brought(
+    graph: tuple,
+    earlier: tl.tensor,
+    scores: tl.tensor,
+    arcs: tl.tensor,
+    present: tl.tensor,
+    target: tl.tensor,
 ) -> tuple[tl.tensor, ...]:
-    slots = first + tl.arange(0, ARCS)[None, :]
-    return nodes[:, None] * n_arcs + slots, (nodes[:, None] < n_nodes) & (slots < n_arcs)
+    """For each arc: its source, the state that it leads to, and the score that it brings there."""
+    source, state = tl.load(graph[1] + arcs, present, 0), tl.load(graph[4] + target, present, NULL)
+    value = tl.load(earlier + source, present, LOG_ZERO) + tl.load(graph[0] + arcs, present, 0.0)
+    value += tl.load(scores + state, present & (state != NULL), 0.0)
+    return source, state, tl.where(value > LOG_ZERO, value, LOG_ZERO)  # NaN is not greater.
 
 
 @triton.jit
+def _level(graph: tuple, level: tl.tensor) -> tuple[tl.tensor, ...]:
+    first = tl.load(graph[3] + level - 1, level > 0, 0)
+    return first.to(tl.int32), tl.load(graph[3] + level).to(tl.int32)
+
+
+@kernel
 def recursion_kernel(
-    totals: tl.tensor,
-    paths: tl.tensor,
     alphas: tl.tensor,
+    pointers: tl.tensor,
+    paths: tl.tensor,
     scores: tl.tensor,
     lengths: tl.tensor,
-    states: tl.tensor,
-    sources: tl.tensor,
     weights: tl.tensor,
-    initial: tl.tensor,
-    final: tl.tensor,
+    sources: tl.tensor,
+    targets: tl.tensor,
+    level_ends: tl.tensor,
+    states: tl.tensor,
     n_frames: tl.tensor,
     n_states: tl.tensor,
     n_graphs: tl.tensor,
-    n_nodes: tl.tensor,
     n_arcs: tl.tensor,
+    n_levels: tl.tensor,
+    n_nodes: tl.tensor,
     BEST_ONLY: tl.constexpr,
-    NODES: tl.constexpr,
     ARCS: tl.constexpr,
-    ALL_ARCS: tl.constexpr,
 ) -> None:
     item = tl.program_id(0).to(tl.int64)
-    length = tl.minimum(tl.load(lengths + item), n_frames).to(tl.int32)
-    graph, nodes = item % n_graphs * n_nodes, tl.arange(0, NODES)
-    exists = nodes < n_nodes
-    alphas += item * n_frames * n_nodes
-    sources += graph * n_arcs
-    weights += graph * n_arcs
-    emissions = scores + item * n_frames * n_states + tl.load(states + graph + nodes, exists, 0)
-    if length > 0:
-        alpha = tl.load(initial + graph + nodes, exists, LOG_ZERO).to(tl.float64) + tl.load(
-            emissions
-        )
-        tl.store(alphas + nodes, alpha, exists)
-        for frame in range(1, length):
-            tl.debug_barrier()
-            best, total = tl.full((NODES,), LOG_ZERO, tl.float64), tl.zeros((NODES,), tl.float32)
-            for first in range(0, n_arcs, ARCS):
-                arcs, present = _arc_tile(first, nodes, n_nodes, n_arcs, ARCS)
-                brought = _arriving(
-                    alphas + (frame - 1) * n_nodes, sources, weights, arcs, present
-                )[1]
-                higher = tl.maximum(best, tl.max(brought, 1))
-                if not BEST_ONLY:
-                    total = total * _exp_gap(best, higher) + tl.sum(
-                        _exp_gap(brought, higher[:, None]), 1
-                    )
-                best = higher
-            alpha = best + tl.log(tl.maximum(total, 1.0)) + tl.load(emissions + frame * n_states)
-            tl.store(alphas + frame * n_nodes + nodes, alpha, exists)
-        ends = alpha + tl.load(final + graph + nodes, exists, LOG_ZERO)
-        top = tl.max(ends, 0)
-        if not BEST_ONLY:
-            top += tl.log(tl.maximum(tl.sum(_exp_gap(ends, top), 0), 1.0))
-        elif top > LOG_ZERO:
-            tl.debug_barrier()
-            node, slots = tl.argmax(ends, 0).to(tl.int64), tl.arange(0, ALL_ARCS)
-            for back in range(1, length):
-                tl.store(paths + item * n_frames + length - back, node)
-                previous = alphas + (length - back - 1) * n_nodes
-                candidates = _arriving(
-                    previous, sources, weights, node * n_arcs + slots, slots < n_arcs
-                )[1]
-                node = tl.load(sources + node * n_arcs + tl.argmax(candidates, 0))
-            tl.store(paths + item * n_frames, node)
-        tl.store(totals + item, top.to(tl.float32))
+    graph = _own_graph(
+        (weights, sources, targets, level_ends, states), (n_graphs, n_arcs, n_levels, n_nodes)
+    )
+    length, lanes = tl.load(lengths + item).to(tl.int32), tl.arange(0, ARCS)
+    tl.store(alphas + item * (n_frames + 1) * n_nodes + START, 0.0)
+    for row in range(length + 1):
+        here = (item * (n_frames + 1) + row) * n_nodes
+        emitted = scores + (item * n_frames + row - 1) * n_states
+        for level in range(tl.where(row == 0, 1, 0), n_levels):
+            first, stop = _level(graph, level)
+            earlier = alphas + here - tl.where(level == 0, n_nodes, 0)
+            for start in range(first, stop, ARCS):
+                tl.debug_barrier()
+                arcs = start + lanes
+                target = tl.load(graph[2] + arcs, arcs < stop, -1).to(tl.int32)
+                value = _brought(graph, earlier, emitted, arcs, arcs < stop, target)[2]
+                following = tl.load(graph[2] + arcs + 1, (arcs + 1 < stop) & (lanes < ARCS - 1), -1)
+                last = (arcs < stop) & (following != target)
+                held = tl.load(alphas + here + target, last, LOG_ZERO)
+                if BEST_ONLY:
+                    _, value, arcs = tl.associative_scan((target, value, arcs), 0, _best_in_node)
+                    tl.store(alphas + here + target, value, last & (value > held))
+                    tl.store(pointers + here + target, arcs, last & (value > held))
+                else:
+                    value = tl.associative_scan((target, value), 0, _sum_in_node)[1]
+                    tl.store(alphas + here + target, _log_add(held, value), last)
+    if BEST_ONLY:
+        tl.debug_barrier()
+        node, left = tl.full((), END, tl.int64), length
+        arc = tl.load(pointers + (item * (n_frames + 1) + left) * n_nodes + node)
+        while (left > 0) & (arc >= 0):
+            emits = tl.load(graph[4] + node) != NULL
+            left -= emits.to(tl.int32)
+            tl.store(paths + item * n_frames + left, node, emits)
+            node = tl.load(graph[1] + arc)
+            arc = tl.load(pointers + (item * (n_frames + 1) + left) * n_nodes + node)
 
 
-@triton.jit
+@kernel
 def posterior_kernel(
     by_state: tl.tensor,
     by_arc: tl.tensor,
-    by_end: tl.tensor,
     by_node: tl.tensor,
     alphas: tl.tensor,
     scores: tl.tensor,
     lengths: tl.tensor,
-    states: tl.tensor,
-    sources: tl.tensor,
     weights: tl.tensor,
-    initial: tl.tensor,
-    final: tl.tensor,
+    sources: tl.tensor,
+    targets: tl.tensor,
+    level_ends: tl.tensor,
+    states: tl.tensor,
     n_frames: tl.tensor,
     n_states: tl.tensor,
     n_graphs: tl.tensor,
-    n_nodes: tl.tensor,
     n_arcs: tl.tensor,
-    NODES: tl.constexpr,
+    n_levels: tl.tensor,
+    n_nodes: tl.tensor,
     ARCS: tl.constexpr,
 ) -> None:
     """Hand each node's posterior back to its sources, in proportion to what they brought."""
     item = tl.program_id(0).to(tl.int64)
-    length = tl.minimum(tl.load(lengths + item), n_frames).to(tl.int32)
-    graph, nodes = item % n_graphs * n_nodes, tl.arange(0, NODES)
-    exists = nodes < n_nodes
-    alphas += item * n_frames * n_nodes
-    by_node += item * n_frames * n_nodes
-    by_arc += item * n_nodes * n_arcs
-    sources += graph * n_arcs
-    weights += graph * n_arcs
-    emitted = item * n_frames * n_states + tl.load(states + graph + nodes, exists, 0)
-    if length > 0:
-        ends = tl.load(alphas + (length - 1) * n_nodes + nodes, exists, LOG_ZERO)
-        ends += tl.load(final + graph + nodes, exists, LOG_ZERO)
-        posterior = _exp_gap(ends, tl.max(ends, 0))
-        posterior /= tl.maximum(tl.sum(posterior, 0), 1.0)
-        tl.store(by_end + item * n_nodes + nodes, posterior, exists)
-        tl.store(by_node + (length - 1) * n_nodes + nodes, posterior, exists)
-        for back in range(length):
-            frame = length - 1 - back
+    graph = _own_graph(
+        (weights, sources, targets, level_ends, states), (n_graphs, n_arcs, n_levels, n_nodes)
+    )
+    length = tl.load(lengths + item).to(tl.int32)
+    end = (item * (n_frames + 1) + length) * n_nodes + END
+    tl.store(by_node + end, 1.0, tl.load(alphas + end) > LOG_ZERO)
+    for back in range(length + 1):
+        here = (item * (n_frames + 1) + length - back) * n_nodes
+        emitted = (item * n_frames + length - back - 1) * n_states
+        for down in range(n_levels - tl.where(back == length, 1, 0)):
+            first, stop = _level(graph, n_levels - 1 - down)
+            earlier = here - tl.where(down == n_levels - 1, n_nodes, 0)
             tl.debug_barrier()
-            # Volatile, because the atomic additions below bypass this processor's cache.
-            posterior = tl.load(by_node + frame * n_nodes + nodes, exists, 0.0, volatile=True)
-            likely = posterior >= MIN_POSTERIOR
-            tl.atomic_add(by_state + emitted + frame * n_states, posterior, likely)
-            if frame > 0:
-                arrived = tl.load(alphas + frame * n_nodes + nodes, likely, 0.0)
-                arrived -= tl.load(scores + emitted + frame * n_states, likely, 0.0)
-                for first in range(0, n_arcs, ARCS):
-                    arcs, present = _arc_tile(first, nodes, n_nodes, n_arcs, ARCS)
-                    present = present & likely[:, None]
-                    source, brought = _arriving(
-                        alphas + (frame - 1) * n_nodes, sources, weights, arcs, present
-                    )
-                    share = posterior[:, None] * _exp_gap(brought, arrived[:, None])
-                    tl.atomic_add(by_node + (frame - 1) * n_nodes + source, share, share > 0)
-                    tl.atomic_add(by_arc + arcs, share, share > 0)
+            for start in range(first, stop, ARCS):
+                arcs = start + tl.arange(0, ARCS)
+                target = tl.load(graph[2] + arcs, arcs < stop, 0)
+                # Volatile, because the atomic additions below bypass this processor's cache.
+                posterior = tl.load(by_node + here + target, arcs < stop, 0.0, volatile=True)
+                likely = posterior >= MIN_POSTERIOR
+                source, state, value = _brought(
+                    graph, alphas + earlier, scores + emitted, arcs, likely, target
+                )
+                gap = value - tl.load(alphas + here + target, likely, 0.0)
+                share = posterior * tl.exp(gap.to(tl.float32))
+                # The barriers order these within the program, and no other program reads them.
+                tl.atomic_add(by_node + earlier + source, share, share > 0, "relaxed")
+                tl.atomic_add(by_arc + item * n_arcs + arcs, share, share > 0, "relaxed")
+                tl.atomic_add(
+                    by_state + emitted + state, share, (share > 0) & (state != NULL), "relaxed"
+                )
 
 
-def tile_sizes(n_nodes: int, n_arcs: int) -> dict[str, int]:
-    nodes = triton.next_power_of_2(n_nodes)
-    return {
-        "NODES": nodes,
-        "ARCS": max(1, min(triton.next_power_of_2(n_arcs), _TILE_ELEMENTS // nodes)),
-    }
-
-
-def _operands(scores: Tensor, lengths: Tensor, graph: Trellis) -> list[Any]:
-    tensors = [tensor.contiguous() for tensor in (scores, lengths.long(), *graph)]
-    return [*tensors, *scores.shape[1:], *graph.sources.shape]
+def _operands(scores: Tensor, lengths: Tensor, graph: trellis.Trellis) -> list[Any]:
+    sizes = (
+        *scores.shape[1:],
+        *graph.sources.shape,
+        graph.level_ends.shape[1],
+        graph.states.shape[1],
+    )
+    return [*(tensor.contiguous() for tensor in (scores, lengths, *graph)), *sizes]
 
 
 def _recursion(
-    scores: Tensor, lengths: Tensor, graph: Trellis, best_only: bool
-) -> tuple[Tensor, ...]:
-    (batch, frames, _), (_, nodes, arcs) = scores.shape, graph.sources.shape
-    results = (
-        scores.new_full((batch,), -math.inf),
-        scores.new_full((batch, frames), -1, dtype=torch.long),
-        scores.new_zeros(batch, frames, nodes, dtype=torch.float64),
-    )
-    sizes = tile_sizes(nodes, arcs) | {"ALL_ARCS": triton.next_power_of_2(arcs)}
-    recursion_kernel[(batch,)](
-        *results, *_operands(scores, lengths, graph), BEST_ONLY=best_only, **sizes
-    )
-    return results
+    scores: Tensor, lengths: Tensor, graph: trellis.Trellis, best_only: bool
+) -> tuple[Tensor, Tensor, Tensor]:
+    batch, frames, _ = scores.shape
+    shape = batch, frames + 1, graph.states.shape[1]
+    alphas = scores.new_full(shape, -math.inf, dtype=torch.float64)
+    pointers = scores.new_full(shape if best_only else (1,), -1, dtype=torch.int32)
+    paths = scores.new_full((batch, frames), -1, dtype=torch.long)
+    operands = _operands(scores, lengths, graph)
+    recursion_kernel[(batch,)](alphas, pointers, paths, *operands, BEST_ONLY=best_only, **TILE)
+    return alphas[:, :, trellis.END].gather(1, lengths[:, None])[:, 0].float(), alphas, paths
 
 
-def best_path(scores: Tensor, lengths: Tensor, graph: Trellis) -> tuple[Tensor, Tensor]:
-    totals, paths, _ = _recursion(scores, lengths, graph, True)
-    return totals, paths
+def best_path(scores: Tensor, lengths: Tensor, graph: trellis.Trellis) -> tuple[Tensor, Tensor]:
+    return _recursion(scores, lengths, graph, True)[::2]
 
 
-def all_paths(scores: Tensor, lengths: Tensor, graph: Trellis) -> tuple[Tensor, Tensor]:
-    totals, _, alphas = _recursion(scores, lengths, graph, False)
-    return totals, alphas
+def all_paths(scores: Tensor, lengths: Tensor, graph: trellis.Trellis) -> tuple[Tensor, Tensor]:
+    return _recursion(scores, lengths, graph, False)[:2]
 
 
-def posteriors(alphas: Tensor, scores: Tensor, lengths: Tensor, graph: Trellis) -> list[Tensor]:
-    parts = scores, graph.weights, graph.final, alphas
-    by_state, by_arc, by_end, by_node = counts = [
-        scores.new_zeros(len(scores), *p.shape[1:]) for p in parts
+def posteriors(
+    alphas: Tensor, scores: Tensor, lengths: Tensor, graph: trellis.Trellis
+) -> list[Tensor]:
+    counts = [
+        scores.new_zeros(len(scores), *part.shape[1:]) for part in (scores, graph.weights, alphas)
     ]
     operands = alphas.contiguous(), *_operands(scores, lengths, graph)
-    posterior_kernel[(len(scores),)](*counts, *operands, **tile_sizes(*graph.sources.shape[1:]))
-    return [by_state, by_arc, by_node[:, 0].clone(), by_end]
+    posterior_kernel[(len(scores),)](*counts, *operands, **TILE)
+    return counts[:2]
