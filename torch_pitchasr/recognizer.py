@@ -1,6 +1,5 @@
-"""A front end and an HMM, saved and loaded as one."""
+"""A front end, an HMM and a grammar, saved and loaded as one."""
 
-import math
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,37 +8,57 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_pitchasr import frontends
 from torch_pitchasr.dsp.boundary import as_float, check_batch, full_precision
 from torch_pitchasr.dsp.framing import Framing
+from torch_pitchasr.dsp.packaged import ASSETS
 from torch_pitchasr.dsp.padding import full_lengths, zero_padding
 from torch_pitchasr.dsp.resample import resample, resampled_lengths
 from torch_pitchasr.frontends import Frontend, FrontendOutput
-from torch_pitchasr.frontends.copies import changed, check_restorable
+from torch_pitchasr.frontends.copies import changed
+from torch_pitchasr.hmm.alignment import WINDOW_SECONDS, align_in_windows, with_any_speech
 from torch_pitchasr.hmm.compensation import compensated_scores
+from torch_pitchasr.hmm.confidence import unit_posteriors, word_evidence
+from torch_pitchasr.hmm.grammar import Grammar, word_chain
+from torch_pitchasr.hmm.graphs import Graph
+from torch_pitchasr.hmm.lexicon import Pronunciations, transcript_words
 from torch_pitchasr.hmm.model import HMM
+from torch_pitchasr.hmm.paths import Spoken, words_along
+from torch_pitchasr.hmm.phones import PhoneHMM
 from torch_pitchasr.hmm.pruning import pruned_scores
-from torch_pitchasr.io.htk_models import read_htk_models
-from torch_pitchasr.io.transcripts import Word
-from torch_pitchasr.io.weights import load_weights, save_weights
+from torch_pitchasr.hmm.words import Word, accepted, timed_words
+from torch_pitchasr.io.grammars import read_grammar, read_lexicon
+from torch_pitchasr.io.htk_import import import_htk
+from torch_pitchasr.io.recognizers import read_recognizer, write_recognizer
 from torch_pitchasr.pitch import PitchTrack
 
-PACKAGED_MODEL = Path(__file__).parent / "assets" / "digits.safetensors"
+PACKAGED_MODEL, ENGLISH_MODEL = ASSETS / "digits.safetensors", ASSETS / "english.safetensors"
+_MOST_NODES_IN_FULL = 2000
+_SEARCH_BEAM = 40.0
+"""Of a larger graph, in log likelihood times the acoustic scale."""
 
 
 class Recognizer(nn.Module):
     """Waveforms to words.
 
-    Calling it gives differentiable state scores. :meth:`transcribe` and :meth:`recognize` check
-    their input, resample it, move it to the model's device and decode it.
+    Calling it gives differentiable state scores. :meth:`transcribe`, :meth:`recognize` and
+    :meth:`align` check their input, resample it, move it to the model's device and decode it.
 
     Args:
         pmc: Parallel model combination: add each utterance's noise to the model's means.
         beam: When decoding, score exactly only the paths this near the best, in log likelihood.
+        grammar: Set by :meth:`with_grammar`. The default is any sequence of the model's words.
+        reject: Give no words for sounds that fit the grammar badly.
     """
 
     def __init__(
-        self, frontend: Frontend, hmm: HMM, pmc: bool = False, beam: float | None = None
+        self,
+        frontend: Frontend,
+        hmm: HMM,
+        pmc: bool = False,
+        beam: float | None = None,
+        *,
+        grammar: Grammar | None = None,
+        reject: bool = False,
     ) -> None:
         super().__init__()
         expected = sum(stream.n_channels for stream in hmm.streams)
@@ -48,9 +67,7 @@ class Recognizer(nn.Module):
                 f"{frontend.name} gives {frontend.n_features} features, the HMM takes {expected}"
             )
         if frontend.has_mask and frontend.marginalizes and frontend.floor is None:
-            raise ValueError(
-                "a decoder's mask needs a log spectrum and its deltas as the first stream"
-            )
+            raise ValueError("a decoder's mask needs a log spectrum and its deltas as first stream")
         if frontend.settings.append_mask:
             raise ValueError("an HMM takes the mask beside the features, not appended to them")
         if pmc and (
@@ -60,10 +77,9 @@ class Recognizer(nn.Module):
             raise ValueError("PMC needs fbank, or mfcc with mean_normalization=False")
         if beam is not None and not beam > 0:
             raise ValueError(f"the beam is a positive log likelihood, which {beam} is not")
-        self.frontend = frontend
-        self.hmm = hmm
-        self.pmc = pmc
-        self.beam = beam
+        self.frontend, self.hmm, self.pmc, self.beam = frontend, hmm, pmc, beam
+        self.grammar, self.reject = grammar, reject
+        self._built: tuple[Any, Graph] | None = None
 
     @property
     def sample_rate(self) -> int:
@@ -71,11 +87,27 @@ class Recognizer(nn.Module):
 
     @property
     def words(self) -> list[str]:
-        return self.hmm.words
+        return self.hmm.words if self.grammar is None else self.grammar.words
 
     @property
     def device(self) -> torch.device:
         return self.hmm.log_transitions.device
+
+    @property
+    def graph(self) -> Graph:
+        """What it decodes with, built once."""
+        built_from = self.hmm, self.grammar, self.device
+        if self._built is None or self._built[0] != built_from:
+            if self.grammar is None and isinstance(self.hmm, PhoneHMM):
+                raise ValueError(
+                    "say what may be said: give words or a grammar (--words, --grammar)"
+                )
+            with torch.inference_mode(False):
+                graph = (
+                    self.hmm.graphs([self.grammar.arcs]) if self.grammar else self.hmm.word_loop()
+                )
+            self._built = built_from, graph
+        return self._built[1]
 
     @classmethod
     def load(
@@ -83,18 +115,23 @@ class Recognizer(nn.Module):
     ) -> "Recognizer":
         """A saved recogniser, or by default the packaged model of English digits.
 
-        One that was saved with ``own_stages`` needs its ``frontend``, which takes the saved weights.
+        One that was saved with ``own_stages`` needs its ``frontend``, which takes the weights.
         """
-        path = PACKAGED_MODEL if path is None else path
-        tensors, settings, version = load_weights(path, "recognizer")
-        try:
-            if frontend is None:
-                frontend = _saved_frontend(settings["frontend"], version)
-            recognizer = cls(frontend, HMM(**settings["hmm"]), settings["pmc"], settings["beam"])
-            recognizer.load_state_dict(tensors)
-        except (KeyError, TypeError, ValueError, RuntimeError) as error:
-            raise ValueError(f"{path}: this release cannot build the model ({error})") from error
-        return recognizer.eval()
+        return read_recognizer(cls, PACKAGED_MODEL if path is None else path, frontend).eval()
+
+    @classmethod
+    def english(
+        cls,
+        words: Sequence[str] | None = None,
+        grammar: str | Path | None = None,
+        *,
+        pronunciations: Pronunciations | str | Path | None = None,
+        reject: bool = True,
+    ) -> "Recognizer":
+        """The packaged English model, :meth:`with_grammar`. With no grammar it only aligns."""
+        return cls.load(ENGLISH_MODEL).with_grammar(
+            words, grammar, pronunciations=pronunciations, reject=reject
+        )
 
     @classmethod
     def from_htk(
@@ -102,25 +139,10 @@ class Recognizer(nn.Module):
     ) -> "Recognizer":
         """HTK text models of log filter-bank energies and deltas, behind one of our front ends.
 
-        Models of kind FBANK come from HTK's or ETSI's analysis, which has no level normalisation
-        and no division by the root of the frame length; both are allowed for. Kind USER is taken to
-        be trained on features that this front end wrote.
+        Models of kind FBANK are moved to our scale. Kind USER is taken to be trained on features
+        that this front end wrote.
         """
-        hmm, kind = read_htk_models(paths)
-        if kind not in ("FBANK", "FBANK_D", "FBANK_D_A") and not kind.startswith("USER"):
-            raise ValueError(
-                f"{paths[-1]}: no front end here computes {kind}; masks need FBANK or USER"
-            )
-        if kind.startswith("FBANK"):
-            settings = {"speech_level": None, "deltas": kind.count("_")} | settings
-        front = frontends.frontend(frontend_name, **settings)
-        hmm.floor = front.floor or 0.0
-        if kind.startswith("FBANK"):
-            statics = hmm.stream_mixtures()[0].means.data[
-                ..., : front.n_features // (1 + kind.count("_"))
-            ]
-            statics.sub_(math.log(front.framing.frame_length) / 2).clamp_min_(hmm.floor)
-        return cls(front, hmm).eval()
+        return cls(*import_htk(paths, frontend_name, settings)).eval()
 
     def save(self, path: str | Path, *, own_stages: bool = False) -> None:
         """Write one safetensors file with every weight and setting, defaults included.
@@ -128,21 +150,48 @@ class Recognizer(nn.Module):
         A file holds no code. With ``own_stages`` it takes a front end with stages of your own all
         the same, and :meth:`load` must then be given one like it.
         """
-        try:
-            if not own_stages:
-                check_restorable(self.frontend)
-        except ValueError as error:
-            raise ValueError(
-                f"{path}: the front end could not be restored from a file, since {error}; "
-                "save with own_stages=True, and load with frontend="
-            ) from error
-        parts = {
-            "frontend": None if own_stages else self.frontend.describe(),
-            "hmm": self.hmm.settings,
+        write_recognizer(self, path, own_stages)
+
+    def replaced(self, **parts: Any) -> "Recognizer":
+        """A recogniser that shares all but these of its arguments."""
+        own = {
+            name: getattr(self, name)
+            for name in ("frontend", "hmm", "pmc", "beam", "grammar", "reject")
         }
-        save_weights(
-            path, "recognizer", self.state_dict(), parts | {"pmc": self.pmc, "beam": self.beam}
+        return Recognizer(**own | parts).train(self.training)
+
+    def with_grammar(
+        self,
+        words: Sequence[str] | None = None,
+        grammar: str | Path | None = None,
+        *,
+        pronunciations: Pronunciations | str | Path | None = None,
+        reject: bool | None = None,
+    ) -> "Recognizer":
+        """This model listening for any sequence of ``words``, or for a JSGF ``grammar``.
+
+        Args:
+            grammar: A file, or the text itself.
+            pronunciations: For a model of phones: more of them, as a mapping or a lexicon file.
+        """
+        hmm = self.hmm
+        if pronunciations is not None:
+            if not isinstance(hmm, PhoneHMM):
+                raise ValueError("a model of whole words takes no pronunciations")
+            hmm = hmm.with_pronunciations(read_lexicon(pronunciations))
+        chosen, name = read_grammar(words, grammar)
+        other = self.replaced(
+            hmm=hmm,
+            grammar=chosen or self.grammar,
+            reject=self.reject if reject is None else reject,
         )
+        if chosen is not None:
+            hmm.check_words({name: chosen.words})
+            try:
+                _ = other.graph
+            except ValueError as error:
+                raise ValueError(f"{name}: {error}") from error
+        return other
 
     def with_frontend(self, name: str | None = None, **settings: Any) -> "Recognizer":
         """This HMM behind other settings, or behind another front end with the same features.
@@ -157,9 +206,7 @@ class Recognizer(nn.Module):
                     f"a {self.frontend.name} model cannot take these {other.name} features"
                 )
             hmm = hmm.single_stream(self.frontend.streams.index(other.streams[0]))
-        return Recognizer(other.to(hmm.log_transitions), hmm, self.pmc, self.beam).train(
-            self.training
-        )
+        return self.replaced(frontend=other.to(hmm.log_transitions), hmm=hmm)
 
     def forward(
         self, waveform: Tensor, lengths: Tensor | None = None, f0: Tensor | PitchTrack | None = None
@@ -170,15 +217,33 @@ class Recognizer(nn.Module):
 
     def scores(self, out: FrontendOutput, needed: Tensor | None = None) -> Tensor:
         """The state log likelihoods of a front end's output."""
+        return self._scores(out, needed)[0]
+
+    def _scores(self, out: FrontendOutput, needed: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        """Those, and a neural stream's own, which cover every state whatever is ``needed``."""
+        hmm, mask = self.hmm, out.mask if self.frontend.marginalizes else None
         if self.pmc:
-            basis = None if self.frontend.cepstra is None else self.frontend.cepstra.basis
-            return compensated_scores(
-                self.hmm, out.features, out.lengths, self.frontend.n_statics, basis
-            )
-        mask = out.mask if self.frontend.marginalizes else None
-        if self.beam is not None and needed is None and not torch.is_grad_enabled():
-            return pruned_scores(self.hmm, out.features, out.lengths, mask, self.beam)
-        return self.hmm(out.features, out.lengths, mask, needed)
+            basis = self.frontend.cepstra and self.frontend.cepstra.basis
+            return compensated_scores(hmm, *out[:2], self.frontend.n_statics, basis), None
+        if (
+            self.beam
+            and needed is None
+            and hmm.neural_stream is None
+            and not torch.is_grad_enabled()
+        ):
+            return pruned_scores(hmm, out.features, out.lengths, mask, self.beam, self.graph), None
+        streams = hmm.stream_scores(out.features, out.lengths, mask, needed)
+        return hmm.weighted(streams), streams.get(hmm.neural_stream)  # type: ignore[arg-type]
+
+    def best_path(self, waveform: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The best path's score, and its node of :attr:`graph` at each frame.
+
+        It never waits for the host, so a CUDA graph can capture it.
+        """
+        with torch.no_grad():
+            out = self.frontend(waveform, lengths)
+            scores = self.scores(out, self.graph.uses(self.hmm.n_states))
+            return self.hmm.best_path(scores, out.lengths, self.graph)
 
     def transcribe(
         self, waveform: Tensor, lengths: Tensor | None = None, sample_rate: int | None = None
@@ -190,60 +255,115 @@ class Recognizer(nn.Module):
     def recognize(
         self, waveform: Tensor, lengths: Tensor | None = None, sample_rate: int | None = None
     ) -> list[list[Word]]:
-        """:meth:`transcribe`, with the time of each word."""
-        sample_rate = sample_rate or self.sample_rate
-        waveform, lengths = self._checked(waveform, lengths, sample_rate)
-        with full_precision(waveform):
-            waveform = resample(waveform, sample_rate, self.sample_rate, lengths)
-        lengths = resampled_lengths(lengths, sample_rate, self.sample_rate)
-        return self.decode(self.frontend(waveform, lengths))
+        """:meth:`transcribe`, with the time, the confidence and the tags of each word."""
+        return self.decode(self.frontend(*self._prepared(waveform, lengths, sample_rate)))
+
+    @torch.no_grad()
+    def align(
+        self,
+        waveform: Tensor,
+        transcripts: Sequence[str | Sequence[str]],
+        lengths: Tensor | None = None,
+        sample_rate: int | None = None,
+    ) -> list[list[Word]]:
+        """The times of the words and phones of each item's transcript, in audio of any length."""
+        waveform, lengths = self._prepared(waveform, lengths, sample_rate)
+        if isinstance(transcripts, str) or len(transcripts) != len(waveform):
+            raise ValueError(f"give a list with a transcript for each of the {len(waveform)} items")
+        spoken = [transcript_words(t if isinstance(t, str) else " ".join(t)) for t in transcripts]
+        spoken = [[word for word in words if any(map(str.isalnum, word))] for words in spoken]
+        if waveform.shape[1] <= WINDOW_SECONDS * self.sample_rate:
+            aligned = self.decode(self.frontend(waveform, lengths), spoken)
+        else:
+            aligned = [
+                align_in_windows(self._align_window, item[:length], words, self.frontend.framing)
+                for item, length, words in zip(waveform, lengths.tolist(), spoken, strict=True)
+            ]
+        for item, (found, words) in enumerate(zip(aligned, spoken, strict=True)):
+            if len(found) != len(words):
+                raise ValueError(
+                    f"item {item} is too short for the {len(words)} words of its transcript"
+                )
+        return aligned
+
+    def _align_window(self, samples: Tensor, words: Sequence[str], open_ended: bool) -> list[Word]:
+        out = self.frontend(samples[None])
+        return self._timed(self._forced(out, [words], open_ended))[0]
 
     @torch.no_grad()
     def decode(
         self, out: FrontendOutput, transcripts: Sequence[Sequence[str]] | None = None
     ) -> list[list[Word]]:
         """The timed words in a front end's output. ``transcripts`` force an alignment."""
-        graph = None if transcripts is None else self.hmm.transcript_graphs(transcripts)
-        needed = None if graph is None else graph.uses(self.hmm.n_states)
-        scores = self.scores(out, needed)
-        framing = self.frontend.framing
-        hop = framing.hop_length / framing.sample_rate
-        first = framing.frame_length / framing.sample_rate / 2 - hop / 2
-        return [
-            [Word(word, first + start * hop, first + end * hop) for word, start, end in segments]
-            for segments in self.hmm.decode(scores, out.lengths, graph)
-        ]
+        if transcripts is not None:
+            return self._timed(self._forced(out, transcripts))
+        found = self._timed(self.search(out))
+        if not self.reject:
+            return found
+        one_by_one = self.grammar is None or self.grammar.is_loop
+        return [accepted(words, self.hmm.rejection_threshold, one_by_one) for words in found]
 
-    def _checked(
-        self, waveform: Tensor, lengths: Tensor | None, sample_rate: int
+    def search(
+        self, out: FrontendOutput, graph: Graph | None = None
+    ) -> list[tuple[list[Spoken], Any]]:
+        """For each item, the words on its best path, and the evidence for each of them."""
+        hmm, forced, graph = self.hmm, graph is not None, graph or self.graph
+        unknown = forced and bool((graph.states == hmm.n_states).any())
+        # Without a network, the evidence for a word needs the scores of all its rivals.
+        spare = hmm.neural_stream is not None and not unknown
+        scores, neural = self._scores(out, graph.uses(hmm.n_states) if spare else None)
+        judged = hmm.acoustic_scale * scores if neural is None else neural
+        posteriors = unit_posteriors(judged, hmm.state_units(), len(hmm.units)).cpu().numpy()
+        large = not forced and graph.states.shape[1] > _MOST_NODES_IN_FULL
+        beam = _SEARCH_BEAM / hmm.acoustic_scale if large else None
+        _, paths = hmm.best_path(
+            with_any_speech(scores) if unknown else scores, out.lengths, graph, beam
+        )
+        items = zip(words_along(paths, graph), posteriors, out.lengths.tolist(), strict=True)
+        return [(words, word_evidence(frames[:length], words)) for words, frames, length in items]
+
+    def _forced(
+        self, out: FrontendOutput, transcripts: Sequence[Sequence[str]], open_ended: bool = False
+    ) -> list[tuple[list[Spoken], Any]]:
+        if not isinstance(self.hmm, PhoneHMM):
+            self.hmm.check_words({f"transcript {i}": words for i, words in enumerate(transcripts)})
+        return self.search(out, self.hmm.graphs(list(map(word_chain, transcripts)), open_ended))
+
+    def _timed(self, found: list[tuple[list[Spoken], Any]]) -> list[list[Word]]:
+        return [timed_words(*item, self.hmm, self.frontend.framing) for item in found]
+
+    def _prepared(
+        self, waveform: Tensor, lengths: Tensor | None, sample_rate: int | None
     ) -> tuple[Tensor, Tensor]:
+        """The batch, checked, on the model's device and at its rate."""
+        sample_rate = sample_rate or self.sample_rate
         if sample_rate < 1000:
             raise ValueError(f"sample_rate is in hertz, and {sample_rate} is too low for speech")
         framing = Framing(sample_rate, self.frontend.framing.frame_duration)
-        waveform = as_float(waveform)
+        waveform, on_host = (
+            as_float(waveform),
+            None if lengths is None else torch.as_tensor(lengths).cpu(),
+        )
         waveform, lengths = check_batch(
-            waveform[None] if waveform.dim() == 1 else waveform, lengths, framing
+            waveform[None] if waveform.dim() == 1 else waveform, on_host, framing
         )
         if lengths is None:
             _warn_if_stereo(waveform)
-        waveform = waveform.to(self.hmm.log_transitions)
-        lengths = full_lengths(waveform, lengths)
-        finite = zero_padding(waveform, lengths).isfinite().all(1).tolist()
-        for item, length in enumerate(lengths.tolist()):
+        finite = (
+            zero_padding(waveform.isfinite().logical_not_(), lengths).any(1).logical_not_().tolist()
+        )
+        for item, length in enumerate(full_lengths(waveform, lengths).tolist()):
             if length < framing.frame_length:
                 problem = "empty" if length <= 0 else f"shorter than one frame ({length} samples)"
                 raise ValueError(f"item {item} is {problem}")
             if not finite[item]:
                 raise ValueError(f"item {item} holds NaN or infinite samples")
-        return waveform, lengths
-
-
-def _saved_frontend(described: dict[str, Any] | None, version: int) -> Frontend:
-    if described is None:
-        raise ValueError("it has stages of your own; pass its front end as frontend=")
-    if version == 1 and "tracker" in described:
-        described = described | {"weights": "v1"}
-    return frontends.frontend(**described)
+        waveform = waveform.to(self.hmm.log_transitions)
+        with full_precision(waveform):
+            resampled = resample(waveform, sample_rate, self.sample_rate, lengths)
+        return resampled, resampled_lengths(
+            full_lengths(waveform, lengths), sample_rate, self.sample_rate
+        )
 
 
 def _warn_if_stereo(waveform: Tensor) -> None:

@@ -7,8 +7,8 @@ from torch import Tensor
 from torch_pitchasr.corpus.engine import Engine, Running
 from torch_pitchasr.corpus.reading import AudioReader, Block, Reading
 from torch_pitchasr.data.shards import gather, own_share, world_size
+from torch_pitchasr.hmm.words import Word
 from torch_pitchasr.io.inputs import Inputs
-from torch_pitchasr.io.transcripts import Word
 from torch_pitchasr.recognizer import Recognizer
 
 # Neighbouring blocks can place a word on different sides of their boundary.
@@ -59,7 +59,7 @@ def _own_words(words: list[Word], block: Block) -> list[Word]:
     first = block.start / block.sample_rate - _BOUNDARY_SLACK
     last = float("inf") if block.stop is None else block.stop / block.sample_rate
     shift = block.offset / block.sample_rate
-    return [Word(w, a + shift, b + shift) for w, a, b in words if first <= (a + b) / 2 < last]
+    return [word.later(shift) for word in words if first <= (word.start + word.end) / 2 < last]
 
 
 def _joined(blocks: list[list[Word]]) -> list[Word]:

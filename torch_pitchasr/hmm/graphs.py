@@ -1,8 +1,9 @@
-"""Grammars over units, compiled into sparse graphs whose weights stay differentiable."""
+"""Networks of words, compiled into trellises whose weights stay differentiable."""
 
+import graphlib
 import math
-from collections.abc import Sequence
-from itertools import pairwise
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,166 +11,194 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_pitchasr.hmm.grammar import WordArc
 from torch_pitchasr.hmm.topology import PAUSE, SILENCE, Unit
-from torch_pitchasr.kernels.trellis import Trellis
+from torch_pitchasr.kernels.trellis import END, NULL, START, Trellis
 
-# An arc's weight is the sum of up to four terms: leaving a unit, skipping the pause, entering the
-# next unit, and the word penalty. A term is one of these constants or a transition.
-_FREE, _ABSENT, _WORD_PENALTY, _FIRST_TRANSITION = range(4)
-_TERMS = 4
-_NO_ARC = (_ABSENT,) * _TERMS
+# An arc's weight is the sum of two terms and its grammar's weight. A term is one of these constants,
+# or one of the model's transitions.
+_FREE, _WORD_PENALTY, _FIRST_TRANSITION = range(3)
 
-_Terms = tuple[int, ...]
+Spelling = Sequence[tuple[int, Sequence[int]]]
+"""One way to say a word: the index of each of its units, and the states that it has there."""
+_Ends = list[tuple[int, int]]
+"""The nodes by which paths enter or leave something, each with its term."""
 
 
 class Graph(NamedTuple):
     """A :class:`Trellis` whose weights are still indices. The first dimension is the batch."""
 
-    states: Tensor
+    terms: Tensor
+    """``(graphs, arcs, 2)``."""
+    grammar_weights: Tensor
     sources: Tensor
-    arc_terms: Tensor
-    initial_terms: Tensor
-    final_terms: Tensor
-    units: Tensor
-    """``(graphs, nodes)``: the unit that each node belongs to."""
-    instances: Tensor
-    """``(graphs, nodes)``: a number that tells the uses of a unit apart."""
+    targets: Tensor
+    level_ends: Tensor
+    states: Tensor
+    places: np.ndarray
+    """``(graphs, nodes, 3)``, on the host: each node's unit, which use of it, and which word."""
+    words: Sequence[Sequence[WordArc]]
+    """For each graph, what those word numbers stand for. Silence has -1."""
 
     def to(self, device: torch.device) -> "Graph":
-        return Graph(*(part.to(device) for part in self))
+        return self._make(part.to(device) if isinstance(part, Tensor) else part for part in self)
 
-    def weighted(self, log_transitions: Tensor, word_penalty: float) -> Trellis:
-        constants = log_transitions.new_tensor([0, -math.inf, -word_penalty])
-        terms = torch.cat([constants, log_transitions.flatten()])
-        indices = self.arc_terms, self.initial_terms, self.final_terms
-        return Trellis(self.states, self.sources, *(terms[index].sum(-1) for index in indices))
+    def weighted(
+        self, log_transitions: Tensor, word_penalty: Tensor | float, grammar_scale: float = 1.0
+    ) -> Trellis:
+        free = log_transitions.new_zeros(1)
+        terms = torch.cat([free, free - word_penalty, log_transitions.flatten()])
+        weights = terms[self.terms].sum(-1).add(self.grammar_weights, alpha=grammar_scale)
+        return Trellis(weights, self.sources, self.targets, self.level_ends, self.states)
+
+    def states_at(self, nodes: Tensor) -> Tensor:
+        """The states of ``(batch, frames)`` nodes. The padding's -1 stays."""
+        return self.states.expand(len(nodes), -1).gather(1, nodes.clamp_min(START))
 
     def uses(self, n_states: int) -> Tensor:
         """``(graphs, 1, n_states)``: true for the states that the graph can visit."""
-        unused = self.states.new_zeros(len(self.states), n_states, dtype=torch.bool)
-        return unused.scatter(1, self.states, True)[:, None]
+        unused = self.states.new_zeros(len(self.states), n_states + 2, dtype=torch.bool)
+        return unused.scatter(1, self.states - NULL, True)[:, None, 1:-1]
 
 
 def stack_graphs(graphs: Sequence[Graph]) -> Graph:
-    """Single graphs as one batch, padded with unreachable nodes."""
-    fills = 0, 0, _ABSENT, _ABSENT, _ABSENT, 0, 0
-    stacked = []
-    for parts, fill in zip(zip(*graphs, strict=True), fills, strict=True):
-        shape = np.max([part.shape for part in parts], axis=0)
-        margins = [
-            [n for gap in (shape - part.shape)[::-1] for n in (0, int(gap))] for part in parts
-        ]
-        stacked.append(
-            torch.cat([pad(p, m, value=fill) for p, m in zip(parts, margins, strict=True)])
-        )
-    return Graph(*stacked)
+    """Single graphs as one batch, padded with arcs past the last level and nodes without arcs."""
+
+    def stacked(parts: Sequence[Tensor], fill: Callable[[Tensor], float]) -> Tensor:
+        size = max(part.shape[1] for part in parts)
+        margins = [(0, 0) * (part.dim() - 2) + (0, size - part.shape[1]) for part in parts]
+        return torch.cat([pad(p, m, value=fill(p)) for p, m in zip(parts, margins, strict=True)])
+
+    *arcs, level_ends, states, places, words = zip(*graphs, strict=True)
+    return Graph(
+        *(stacked(parts, lambda _: 0) for parts in arcs),
+        stacked(level_ends, lambda ends: int(ends.max())),
+        stacked(states, lambda _: NULL),
+        stacked(list(map(torch.from_numpy, places)), lambda _: -1).numpy(),
+        [own for (own,) in words],
+    )
 
 
-class _Instance(NamedTuple):
-    """One use of a unit: the nodes by which paths enter and leave it, with their terms."""
-
-    entries: list[tuple[int, _Terms]]
-    exits: list[tuple[int, _Terms]]
+class _Topology(NamedTuple):
+    entries: _Ends
+    inner: list[tuple[int, int, int]]
+    exits: _Ends
     skip: int | None
 
 
 class GraphCompiler:
     """Builds the graphs of one set of units. ``log_transitions`` says which arcs exist."""
 
-    def __init__(self, units: Sequence[Unit], log_transitions: Tensor) -> None:
-        self.units = units
-        self.index = {unit.name: index for index, unit in enumerate(units)}
-        self.allowed = log_transitions.detach().cpu().isfinite().numpy()
+    def __init__(
+        self,
+        units: Sequence[Unit],
+        log_transitions: Tensor,
+        spell: Callable[[str], Sequence[Spelling]],
+    ) -> None:
+        self.spell = spell
+        self.fillers = {
+            u.name: [(i, u.states)] for i, u in enumerate(units) if u.name in (SILENCE, PAUSE)
+        }
+        allowed = log_transitions.detach().cpu().numpy() > -math.inf
+        self.topologies = [_topology(allowed, i, len(unit.states)) for i, unit in enumerate(units)]
 
-    def word_loop(self) -> Graph:
-        """Any number of words, with or without silence before, between and after them."""
-        network = _Network(self)
-        words = [network.add(name) for name in self.index if name not in (SILENCE, PAUSE)]
-        silence = network.join(words, words)
-        network.open(silence + words, silence + words)
-        return network.finish()
+    def compile(self, network: Sequence[WordArc], open_ended: bool = False) -> Graph:
+        """Silence may come before the first word, and silence or the pause after each.
 
-    def transcript(self, words: Sequence[str]) -> Graph:
-        """The paths of the word loop that spell ``words``."""
-        network = _Network(self)
-        chain = [[], *([network.add(word)] for word in words), []]
-        silences = [network.join(before, after) for before, after in pairwise(chain)]
-        network.open(silences[0] + chain[1], silences[-1] + chain[-2])
-        return network.finish()
+        With ``open_ended`` a path may stop anywhere.
+        """
+        nodes = _Nodes(self.topologies)
+        departures: dict[int, int] = defaultdict(nodes.null, {1: END})
+        arrivals: dict[int, int] = defaultdict(nodes.null)
+        nodes.arcs.append((START, departures[0], _FREE, _FREE, 0.0))
+        nodes.bridge(START, self.fillers[SILENCE], departures[0])
+        for arc in network:
+            if arc.word is None:
+                nodes.arcs.append(
+                    (departures[arc.source], departures[arc.target], _FREE, _FREE, arc.weight)
+                )
+            for spelling in () if arc.word is None else self.spell(arc.word):
+                nodes.bridge(departures[arc.source], spelling, arrivals[arc.target], arc)
+        pause = self.fillers.get(PAUSE)
+        skip = self.topologies[pause[0][0]].skip if pause else _FREE
+        for state, arrival in arrivals.items():
+            for filler in self.fillers.values():
+                nodes.bridge(arrival, filler, departures[state])
+            if skip is not None:
+                nodes.arcs.append((arrival, departures[state], skip, _FREE, 0.0))
+        if open_ended:
+            nodes.arcs += [
+                (n, END, _FREE, _FREE, 0.0) for n, s in enumerate(nodes.states) if s != NULL
+            ]
+        return nodes.graph()
 
 
-class _Network:
-    def __init__(self, compiler: GraphCompiler) -> None:
-        self.compiler = compiler
-        self.states: list[int] = []
-        self.units: list[int] = []
-        self.instances: list[int] = []
-        self.incoming: list[list[tuple[int, _Terms]]] = []
-        self.initial: dict[int, _Terms] = {}
-        self.final: dict[int, _Terms] = {}
+def _topology(allowed: np.ndarray, unit: int, size: int) -> _Topology:
+    entries, inner, exits, skip = [], [], [], None
+    for row, column in np.argwhere(allowed[unit]).tolist():
+        term = _FIRST_TRANSITION + int(np.ravel_multi_index((unit, row, column), allowed.shape))
+        if row == 0 and column == size + 1:
+            skip = term
+        elif row == 0:
+            entries.append((column - 1, term))
+        elif column == size + 1:
+            exits.append((row - 1, term))
+        else:
+            inner.append((row - 1, column - 1, term))
+    return _Topology(entries, inner, exits, skip)
 
-    def add(self, name: str) -> _Instance:
-        unit = self.compiler.index[name]
-        states, allowed = self.compiler.units[unit].states, self.compiler.allowed[unit]
-        offset, exit_index = len(self.states) - 1, len(states) + 1
-        self.states += states
-        self.units += [unit] * len(states)
-        self.instances += [offset] * len(states)
-        self.incoming += [[] for _ in states]
-        penalty = () if name in (SILENCE, PAUSE) else (_WORD_PENALTY,)
-        entries: list[tuple[int, _Terms]] = []
-        exits: list[tuple[int, _Terms]] = []
-        skip = None
-        for row, column in np.argwhere(allowed).tolist():
-            term = _FIRST_TRANSITION + (unit * len(allowed) + row) * len(allowed) + column
-            if row == 0 and column == exit_index:
-                skip = term
-            elif row == 0:
-                entries.append((offset + column, (term, *penalty)))
-            elif column == exit_index:
-                exits.append((offset + row, (term,)))
-            else:
-                self.incoming[offset + column].append((offset + row, (term,)))
-        return _Instance(entries, exits, skip)
 
-    def link(self, before: list[_Instance], after: list[_Instance], *through: int) -> None:
-        exits = [exit for instance in before for exit in instance.exits]
-        for node, entering in (entry for instance in after for entry in instance.entries):
-            self.incoming[node] += [(source, (*out, *through, *entering)) for source, out in exits]
+class _Nodes:
+    def __init__(self, topologies: Sequence[_Topology]) -> None:
+        self.topologies = topologies
+        self.states = [NULL, NULL]
+        self.places = [(-1, -1, -1)] * 2
+        self.words: list[WordArc] = []
+        self.arcs: list[tuple[int, int, int, int, float]] = []
 
-    def join(self, before: list[_Instance], after: list[_Instance]) -> list[_Instance]:
-        """Connect words by silence, by the pause or directly. Returns the silence."""
-        silence = [self.add(SILENCE)]
-        self.link(before, silence)
-        self.link(silence, after)
-        if PAUSE not in self.compiler.index:
-            self.link(before, after)
-        elif before and after:
-            pause = self.add(PAUSE)
-            self.link(before, [pause])
-            self.link([pause], after)
-            if pause.skip is not None:
-                self.link(before, after, pause.skip)
-        return silence
+    def null(self) -> int:
+        self.states.append(NULL)
+        self.places.append((-1, -1, -1))
+        return len(self.states) - 1
 
-    def open(self, first: list[_Instance], last: list[_Instance]) -> None:
-        self.initial = dict(entry for instance in first for entry in instance.entries)
-        self.final = dict(exit for instance in last for exit in instance.exits)
+    def bridge(self, start: int, spelling: Spelling, end: int, word: WordArc | None = None) -> None:
+        """The units of ``spelling`` in a row, between two null nodes."""
+        number, weight = (-1, 0.0) if word is None else (len(self.words), word.weight)
+        self.words += [word] if word else []
+        exits = [(start, _FREE if word is None else _WORD_PENALTY)]
+        for unit, states in spelling:
+            first, (entries, inner, own_exits, _) = len(self.states), self.topologies[unit]
+            self.states += states
+            self.places += [(unit, first, number)] * len(states)
+            self.arcs += [
+                (a, first + b, out, into, weight) for a, out in exits for b, into in entries
+            ]
+            self.arcs += [(first + a, first + b, term, _FREE, 0.0) for a, b, term in inner]
+            exits, weight = [(first + node, term) for node, term in own_exits], 0.0
+        self.arcs += [(node, end, term, _FREE, 0.0) for node, term in exits]
 
-    def finish(self) -> Graph:
-        nodes, width = len(self.states), max(map(len, self.incoming))
-        sources = np.zeros((nodes, width), np.int64)
-        arc_terms = np.full((nodes, width, _TERMS), _ABSENT)
-        for node, arcs in enumerate(self.incoming):
-            for slot, (source, terms) in enumerate(arcs):
-                sources[node, slot], arc_terms[node, slot] = source, _padded(terms)
-        ends = (
-            [_padded(end.get(node, _NO_ARC)) for node in range(nodes)]
-            for end in (self.initial, self.final)
+    def _levels(self, sources: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        null = np.array(self.states) == NULL
+        levels, before = null.astype(np.int64), defaultdict(list)
+        between_nulls = null[sources] & null[targets]
+        for source, target in np.stack([sources, targets], 1)[between_nulls].tolist():
+            before[target].append(source)
+        try:
+            for node in graphlib.TopologicalSorter(before).static_order():
+                levels[node] = 1 + max(levels[before[node]], default=-(node == START))
+        except graphlib.CycleError:
+            raise ValueError("a rule of the grammar comes back to itself without a word") from None
+        return levels
+
+    def graph(self) -> Graph:
+        table = np.array(self.arcs)
+        sources, targets = table[:, :2].astype(np.int64).T
+        levels = self._levels(sources, targets)[targets]
+        order = np.lexsort((targets, levels))
+        parts = (
+            table[order, 2:4].astype(np.int64),
+            table[order, 4].astype(np.float32),
+            *(sources[order], targets[order], np.bincount(levels).cumsum(), np.array(self.states)),
         )
-        parts = self.states, sources, arc_terms, *ends, self.units, self.instances
-        return Graph(*(torch.as_tensor(np.asarray(part))[None] for part in parts))
-
-
-def _padded(terms: _Terms) -> _Terms:
-    return terms + (_FREE,) * (_TERMS - len(terms))
+        tensors = (torch.from_numpy(part)[None] for part in parts)
+        return Graph(*tensors, np.array(self.places)[None], [self.words])  # type: ignore[call-arg]

@@ -9,10 +9,14 @@ from torch_pitchasr.kernels.likelihood import mixture_log_likelihood
 
 
 class GaussianMixtures(nn.Module):
-    """Mixtures with room for ``n_mixtures`` components. Each starts as one standard normal.
+    """The missing-data likelihood: ``(batch, frames, channels)`` to ``(batch, frames, states)``.
 
-    A component whose log weight is ``-inf`` is absent and costs nothing, so states can differ in
-    size, and splitting never changes a shape.
+    Under a mask ``w`` a static channel gives ``w * pdf(x) + (1 - w) * (cdf(x) - cdf(floor)) /
+    (x - floor)``. Each state has room for ``n_mixtures`` components, and starts as one standard
+    normal. A component whose log weight is ``-inf`` is absent and costs nothing.
+
+    >>> GaussianMixtures(5, 2, 46)(torch.rand(2, 97, 46), mask=torch.rand(2, 97, 23)).shape
+    torch.Size([2, 97, 5])
     """
 
     def __init__(self, n_states: int, n_mixtures: int, n_channels: int) -> None:

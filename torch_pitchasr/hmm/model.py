@@ -1,16 +1,20 @@
 """The acoustic model: units, their transitions and their output distributions."""
 
-from collections.abc import Mapping, Sequence
-from itertools import pairwise
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from torch_pitchasr.hmm.graphs import Graph, GraphCompiler, stack_graphs
+from torch_pitchasr.dsp.context import Shape
+from torch_pitchasr.hmm.confidence import UNCALIBRATED
+from torch_pitchasr.hmm.grammar import WordArc, word_chain, word_loop
+from torch_pitchasr.hmm.graphs import Graph, GraphCompiler, Spelling, stack_graphs
 from torch_pitchasr.hmm.mixtures import GaussianMixtures
-from torch_pitchasr.hmm.topology import PAUSE, SILENCE, Unit, initial_transitions
-from torch_pitchasr.kernels.trellis import forward_score, viterbi
+from torch_pitchasr.hmm.network import StateNetwork
+from torch_pitchasr.hmm.paths import words_along
+from torch_pitchasr.hmm.topology import PAUSE, SILENCE, Unit, initial_transitions, whole_word_units
+from torch_pitchasr.kernels.trellis import Trellis, beam_search, forward_score, viterbi
 
 
 class Stream(NamedTuple):
@@ -19,6 +23,8 @@ class Stream(NamedTuple):
     n_channels: int
     n_mixtures: int
     weight: float = 1.0
+    network: Shape | None = None
+    """The shape of a network that takes the place of the mixtures."""
 
 
 class Segment(NamedTuple):
@@ -30,14 +36,27 @@ class Segment(NamedTuple):
 
 
 class HMM(nn.Module):
-    """Whole-word hidden Markov models that can decode through a mask.
+    """Hidden Markov models of words, which score frames through a mask and decode them.
+
+    ``(batch, frames, channels)`` gives the weighted sum of its streams' log likelihoods for each
+    state. :meth:`decode` finds words in those, and :meth:`log_probability` is their differentiable
+    total over a graph.
 
     Args:
-        units: See :func:`~torch_pitchasr.hmm.topology.whole_word_units`.
+        units: A name and states for each word, and for silence.
         streams: They divide the feature channels in order. A mask applies to the first.
         floor: The least value of a static channel, which bounds the unreliable ones.
         mask_deltas: Weight each delta by its channel's mask, or else leave the deltas unmasked.
         word_penalty: Log probability that each word costs. Raise it against insertions.
+        acoustic_scale: Frames are not independent, so scores count this much beside a grammar's
+            weights, and in a posterior.
+        calibration: What turns the evidence for a word into its confidence.
+        rejection_threshold: The confidence under which a recogniser that rejects gives no words.
+
+    >>> hmm = HMM.of_words({"yes": 4, "no": 3}, n_channels=6)
+    >>> scores, lengths = hmm(torch.randn(2, 50, 6)), torch.tensor([50, 30])
+    >>> hmm.log_probability(scores, lengths, hmm.transcript_graphs([["yes"], ["no", "no"]])).shape
+    torch.Size([2])
     """
 
     def __init__(
@@ -47,31 +66,49 @@ class HMM(nn.Module):
         floor: float = 0.0,
         mask_deltas: bool = True,
         word_penalty: float = 0.0,
+        *,
+        acoustic_scale: float = 0.2,
+        calibration: Sequence[float] = UNCALIBRATED,
+        rejection_threshold: float = 0.5,
+        n_states: int | None = None,
     ) -> None:
         super().__init__()
         self.units = [Unit(name, tuple(states)) for name, states in units]
-        self.streams = [Stream(*stream) for stream in streams]
-        self.floor = floor
-        self.mask_deltas = mask_deltas
-        self.word_penalty = word_penalty
+        self.streams = [_stream(*stream) for stream in streams]
+        self.floor, self.mask_deltas, self.word_penalty = floor, mask_deltas, word_penalty
+        self.acoustic_scale, self.calibration = acoustic_scale, tuple(calibration)
+        self.rejection_threshold = rejection_threshold
         names = [unit.name for unit in self.units]
         if SILENCE not in names or len(set(names)) < len(names):
             raise ValueError(f"units need distinct names, and one of them must be {SILENCE}")
-        self.n_states = 1 + max(max(unit.states) for unit in self.units)
+        self.n_states = n_states or 1 + max(max(unit.states) for unit in self.units)
         self.mixtures = nn.ModuleList(
-            GaussianMixtures(self.n_states, s.n_mixtures, s.n_channels) for s in self.streams
+            StateNetwork(self.n_states, s.n_channels, s.network)
+            if s.network
+            else GaussianMixtures(self.n_states, s.n_mixtures, s.n_channels)
+            for s in self.streams
         )
         self.log_transitions = nn.Parameter(initial_transitions(self.units))
+
+    @staticmethod
+    def of_words(states: Mapping[str, int], n_channels: int, n_mixtures: int = 1) -> "HMM":
+        """An untrained model of one stream, with so many ``states`` for each word."""
+        return HMM(whole_word_units(states), [Stream(n_channels, n_mixtures)])
 
     @property
     def settings(self) -> dict[str, Any]:
         """The arguments that build this model again."""
         names = "units", "streams", "floor", "mask_deltas", "word_penalty"
-        return {name: getattr(self, name) for name in names}
+        judging = "acoustic_scale", "calibration", "rejection_threshold"
+        return {name: getattr(self, name) for name in names + judging}
 
     @property
     def words(self) -> list[str]:
         return [unit.name for unit in self.units if unit.name not in (SILENCE, PAUSE)]
+
+    @property
+    def neural_stream(self) -> int | None:
+        return next((n for n, s in enumerate(self.streams) if s.network and s.weight), None)
 
     def check_words(self, transcripts: Mapping[str, Sequence[str]]) -> None:
         """Raise an error that names the first transcript with a word that has no model."""
@@ -88,15 +125,32 @@ class HMM(nn.Module):
         """Divide the last dimension among the streams."""
         return channels.split([stream.n_channels for stream in self.streams], -1)
 
+    def speller(self) -> Callable[[str], Sequence[Spelling]]:
+        """What gives each way to say a word."""
+        spellings = {unit.name: [[(number, unit.states)]] for number, unit in enumerate(self.units)}
+        return spellings.__getitem__
+
+    def state_units(self) -> Tensor:
+        """The unit that each state belongs to. Those of silence have the one past the last."""
+        units = [len(self.units)] * self.n_states
+        for number, (name, states) in enumerate(self.units):
+            for state in () if name in (SILENCE, PAUSE) else states:
+                units[state] = number
+        return torch.tensor(units, device=self.log_transitions.device)
+
+    def graphs(self, networks: Sequence[Sequence[WordArc]], open_ended: bool = False) -> Graph:
+        compiler = GraphCompiler(self.units, self.log_transitions, self.speller())
+        graphs = stack_graphs([compiler.compile(network, open_ended) for network in networks])
+        return graphs.to(self.log_transitions.device)
+
     def word_loop(self) -> Graph:
-        compiler = GraphCompiler(self.units, self.log_transitions)
-        return compiler.word_loop().to(self.log_transitions.device)
+        """Any number of words, with or without silence before, between and after them."""
+        return self.graphs([word_loop((word,) for word in self.words)])
 
     def transcript_graphs(self, transcripts: Sequence[Sequence[str]]) -> Graph:
-        compiler = GraphCompiler(self.units, self.log_transitions)
+        """For each transcript, the paths of the word loop that spell it."""
         self.check_words({f"transcript {i}": words for i, words in enumerate(transcripts)})
-        graphs = stack_graphs([compiler.transcript(words) for words in transcripts])
-        return graphs.to(self.log_transitions.device)
+        return self.graphs([word_chain(words) for words in transcripts])
 
     def forward(
         self,
@@ -106,16 +160,30 @@ class HMM(nn.Module):
         needed: Tensor | None = None,
     ) -> Tensor:
         """The log likelihood of each frame in each state, ``(batch, frames, states)``."""
-        parts = self.by_stream(features)
-        total = None
-        for stream, mixtures, part in zip(self.streams, self.mixtures, parts, strict=True):
-            scores = mixtures(
-                part, lengths, mask, floor=self.floor, mask_deltas=self.mask_deltas, needed=needed
-            )
-            scores = scores if stream.weight == 1 else stream.weight * scores
-            total, mask = scores if total is None else total + scores, None
-        assert total is not None
+        return self.weighted(self.stream_scores(features, lengths, mask, needed))
+
+    def stream_scores(
+        self, features: Tensor, lengths: Tensor | None, mask: Tensor | None, needed: Tensor | None
+    ) -> dict[int, Tensor]:
+        """The log likelihoods of each stream that has any weight, by its number."""
+        options = {"floor": self.floor, "mask_deltas": self.mask_deltas, "needed": needed}
+        return {
+            number: self.mixtures[number](part, lengths, None if number else mask, **options)
+            for number, part in enumerate(self.by_stream(features))
+            if self.streams[number].weight
+        }
+
+    def weighted(self, stream_scores: Mapping[int, Tensor]) -> Tensor:
+        (first, total), *others = ((self.streams[n].weight, s) for n, s in stream_scores.items())
+        total = total if first == 1 else first * total
+        for weight, scores in others:
+            total = total.add(scores, alpha=weight)
         return total
+
+    def _trellis(self, graph: Graph, scale: float) -> Trellis:
+        return graph.weighted(
+            self.log_transitions, scale * self.word_penalty, scale / self.acoustic_scale
+        )
 
     def log_probability(
         self, scores: Tensor, lengths: Tensor, graph: Graph, penalty_scale: float = 1.0
@@ -124,48 +192,46 @@ class HMM(nn.Module):
 
         Scores that have been scaled need the word penalty scaled with them.
         """
-        trellis = graph.weighted(self.log_transitions, penalty_scale * self.word_penalty)
-        return forward_score(scores, lengths, trellis)
+        return forward_score(self._checked(scores), lengths, self._trellis(graph, penalty_scale))
 
-    def best_path(self, scores: Tensor, lengths: Tensor, graph: Graph) -> tuple[Tensor, Tensor]:
+    def best_path(
+        self, scores: Tensor, lengths: Tensor, graph: Graph, beam: float | None = None
+    ) -> tuple[Tensor, Tensor]:
         """Viterbi: the best path's score ``(batch,)`` and nodes ``(batch, frames)``."""
-        return viterbi(scores, lengths, graph.weighted(self.log_transitions, self.word_penalty))
+        operands = self._checked(scores), lengths, self._trellis(graph, 1.0)
+        return viterbi(*operands) if beam is None else beam_search(*operands, beam)
+
+    def _checked(self, scores: Tensor) -> Tensor:
+        if scores.dim() != 3 or scores.shape[2] < self.n_states:
+            raise ValueError(
+                f"scores must be (batch, frames, {self.n_states}), not {tuple(scores.shape)}"
+            )
+        return scores
 
     def align(self, scores: Tensor, lengths: Tensor, graph: Graph) -> Tensor:
         """The state of each frame on the best path, ``(batch, frames)``, or -1 for none."""
-        nodes = self.best_path(scores, lengths, graph)[1]
-        states = graph.states.expand(len(nodes), -1).gather(1, nodes.clamp_min(0))
-        return torch.where(nodes >= 0, states, -1)
+        return graph.states_at(self.best_path(scores, lengths, graph)[1])
 
     def decode(
         self, scores: Tensor, lengths: Tensor, graph: Graph | None = None
     ) -> list[list[Segment]]:
         """The words on the best path through ``graph``, which is the word loop by default."""
         graph = graph or self.word_loop()
-        nodes = self.best_path(scores, lengths, graph)[1].cpu()
-        units, instances = (
-            part.cpu().expand(len(nodes), -1).gather(1, nodes.clamp_min(0))
-            for part in (graph.units, graph.instances)
-        )
-        # A word that follows itself in the loop shows only as a step back to its first node.
-        starts = torch.ones_like(nodes, dtype=torch.bool)
-        starts[:, 1:] = (instances.diff() != 0) | (nodes.diff() < 0)
-        results = []
-        for path, unit_path, start_flags in zip(nodes, units.tolist(), starts, strict=True):
-            length = int((path >= 0).sum())
-            edges = [*start_flags[:length].nonzero().flatten().tolist(), length]
-            spans = (Segment(self.units[unit_path[a]].name, a, b) for a, b in pairwise(edges))
-            results.append([span for span in spans if span.word not in (SILENCE, PAUSE)])
-        return results
+        found = words_along(self.best_path(scores, lengths, graph)[1], graph)
+        return [[Segment(spoken.word, *spoken.frames) for spoken in item] for item in found]
 
-    def _rebuilt(self, **changes: Any) -> "HMM":
-        return HMM(**self.settings | changes).to(self.log_transitions)
+    def rebuilt(self, **changes: Any) -> "HMM":
+        """A model with these changes to the settings, and untrained streams."""
+        other = type(self)(**self.settings | changes).to(self.log_transitions)
+        if "units" not in changes:
+            own = {key: value for key, value in self.state_dict().items() if "." not in key}
+            other.load_state_dict(own, strict=False)
+        return other
 
     def single_stream(self, index: int) -> "HMM":
         """A copy that takes only this stream's channels."""
-        single = self._rebuilt(streams=[self.streams[index]._replace(weight=1.0)])
+        single = self.rebuilt(streams=[self.streams[index]._replace(weight=1.0)])
         single.mixtures[0].load_state_dict(self.mixtures[index].state_dict())
-        single.log_transitions.data.copy_(self.log_transitions.data)
         return single
 
     def select(self, words: Sequence[str]) -> "HMM":
@@ -176,9 +242,15 @@ class HMM(nn.Module):
         units = [
             Unit(self.units[i].name, tuple(map(states.index, self.units[i].states))) for i in kept
         ]
-        selected = self._rebuilt(units=units)
+        selected = self.rebuilt(units=units)
         size = selected.log_transitions.shape[-1]
         weights = {name: value[states] for name, value in self.mixtures.state_dict().items()}
         selected.mixtures.load_state_dict(weights)
         selected.log_transitions.data = self.log_transitions.data[kept, :size, :size]
         return selected
+
+
+def _stream(n_channels: int, n_mixtures: int, weight: float = 1.0, network: Any = None) -> Stream:
+    """From the lists that a model file has in place of tuples."""
+    shape = network and Shape(*(tuple(v) if isinstance(v, Sequence) else v for v in network))
+    return Stream(n_channels, n_mixtures, weight, shape)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_pitchasr.dsp.padding import extend_edges
+from torch_pitchasr.hmm.graphs import Graph
 from torch_pitchasr.hmm.model import HMM
 from torch_pitchasr.kernels.constants import MIN_POSTERIOR
 
@@ -14,7 +15,7 @@ _STRIDE = 4
 
 @torch.no_grad()
 def pruned_scores(
-    hmm: HMM, features: Tensor, lengths: Tensor, mask: Tensor | None, beam: float
+    hmm: HMM, features: Tensor, lengths: Tensor, mask: Tensor | None, beam: float, graph: Graph
 ) -> Tensor:
     """State scores that are exact on the paths within about ``beam`` of the best.
 
@@ -34,7 +35,7 @@ def pruned_scores(
     scale = -math.log(MIN_POSTERIOR) / beam
     with torch.inference_mode(False), torch.enable_grad():
         scaled = (scale * estimate).requires_grad_()
-        totals = hmm.log_probability(scaled, lengths.clone(), hmm.word_loop(), scale)
+        totals = hmm.log_probability(scaled, lengths.clone(), graph, scale)
         (posteriors,) = torch.autograd.grad(totals, scaled, torch.ones_like(totals))
     needed = posteriors >= MIN_POSTERIOR
     needed[:, ::_STRIDE] = False

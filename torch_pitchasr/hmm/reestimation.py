@@ -21,6 +21,7 @@ Statistics = dict[str, Tensor]
 _MIN_OCCUPANCY = 1e-3
 _MIN_PROBABILITY = 1e-5
 _SPLIT_DEVIATIONS = 0.2
+_PRIOR_FRAMES = 5
 
 
 def expected_statistics(
@@ -58,15 +59,29 @@ def flat_start(hmm: HMM, mean: Tensor, variance: Tensor) -> None:
 
 
 @torch.no_grad()
-def update(hmm: HMM, statistics: Statistics, variance_floor: Tensor) -> None:
-    """The M-step. ``variance_floor`` is ``(channels,)``. What saw no data stays as it is."""
+def update(
+    hmm: HMM, statistics: Statistics, variance_floor: Tensor, prior: Tensor | None = None
+) -> None:
+    """The M-step. What saw no data stays as it is.
+
+    ``variance_floor`` is ``(channels,)``, and so is the ``prior``: a variance that counts as much
+    as a few frames, which keeps a Gaussian of few frames from fitting only those.
+    """
     if "log_transitions" in statistics:
         _normalize(hmm.log_transitions, statistics["log_transitions"])
     floors = hmm.by_stream(variance_floor)
+    priors = None if prior is None else hmm.by_stream(prior)
     for index, (mixtures, floor) in enumerate(zip(hmm.stream_mixtures(), floors, strict=True)):
         names = "log_weights", "means", "log_variances"
         counts, by_mean, by_log_variance = (statistics[f"mixtures.{index}.{n}"] for n in names)
         _update_gaussians(mixtures, counts, by_mean, by_log_variance, floor)
+        if priors is not None:
+            share = torch.where(
+                counts > _MIN_OCCUPANCY,
+                _PRIOR_FRAMES / (_PRIOR_FRAMES + counts / hmm.streams[index].weight),
+                0,
+            )
+            mixtures.log_variances.exp_().lerp_(priors[index], share[..., None]).log_()
         _normalize(mixtures.log_weights, counts)
 
 

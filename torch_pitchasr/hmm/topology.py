@@ -8,6 +8,8 @@ from torch import Tensor
 
 SILENCE = "<sil>"
 PAUSE = "<sp>"
+SILENCE_STATES = 3
+"""They come first, in the models that we train."""
 
 
 class Unit(NamedTuple):
@@ -19,7 +21,7 @@ class Unit(NamedTuple):
 def whole_word_units(states: Mapping[str, int]) -> list[Unit]:
     """Three states of silence, a pause tied to the middle one, each word with its ``states``."""
     units = [Unit(SILENCE, (0, 1, 2)), Unit(PAUSE, (1,))]
-    first = 3
+    first = SILENCE_STATES
     for word, count in states.items():
         if count < 2:
             raise ValueError(f"{word!r} needs at least two states, or its repetitions would merge")

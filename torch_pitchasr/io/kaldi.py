@@ -6,8 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
+from torch_pitchasr.hmm.lexicon import transcript_words
 from torch_pitchasr.io.text import numbered_lines
-from torch_pitchasr.io.utterances import Utterance, escape, locate, seconds, transcript_words
+from torch_pitchasr.io.utterances import Utterance, escape, locate, seconds
 
 
 def read_data_directory(scp: Path, encoding: str | None = None) -> Iterator[Utterance]:

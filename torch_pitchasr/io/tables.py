@@ -8,8 +8,9 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from torch_pitchasr.hmm.lexicon import transcript_words
 from torch_pitchasr.io.text import numbered_lines, read_text
-from torch_pitchasr.io.utterances import Utterance, locate, seconds, transcript_words
+from torch_pitchasr.io.utterances import Utterance, locate, seconds
 
 # The names that each field goes by, the preferred one first.
 _FIELDS = {

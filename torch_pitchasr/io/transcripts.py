@@ -3,20 +3,13 @@
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path, PurePosixPath
-from typing import NamedTuple
 
+from torch_pitchasr.hmm.words import Word
 from torch_pitchasr.io.htk_features import TICKS_PER_SECOND
 from torch_pitchasr.io.kaldi import kaldi_key
 from torch_pitchasr.io.text import numbered_lines
 
 MLF_HEADER = "#!MLF!#\n"
-
-
-class Word(NamedTuple):
-    word: str
-    start: float
-    """Seconds from the start of the utterance. Both times are 0 for a label that has none."""
-    end: float
 
 
 def text_entry(name: str, words: Sequence[Word]) -> str:

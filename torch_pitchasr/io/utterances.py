@@ -32,13 +32,6 @@ class Utterance:
         return str(self.source) if plain else f"{self.id} ({self.source})"
 
 
-def transcript_words(text: str) -> tuple[str, ...]:
-    """Lower-case words, without sentence marks and the punctuation around them."""
-    tokens = unicodedata.normalize("NFC", text).lower().split()
-    words = (token.strip('.,;:!?"“”') for token in tokens if token not in ("<s>", "</s>"))
-    return tuple(word.replace("\u2019", "'") for word in words if word)
-
-
 def seconds(value: object, place: str, decimal_comma: bool = False) -> float:
     text = str(value).replace(",", ".") if decimal_comma else str(value)
     try:

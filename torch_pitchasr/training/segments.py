@@ -4,7 +4,8 @@ from collections.abc import Collection, Sequence
 from itertools import groupby
 
 from torch_pitchasr.data.clips import Clip, clip_batches, pad_batch
-from torch_pitchasr.recognizer import Recognizer, Word
+from torch_pitchasr.hmm.words import Word
+from torch_pitchasr.recognizer import Recognizer
 
 
 def align(recognizer: Recognizer, clips: Sequence[Clip]) -> list[tuple[Clip, list[Word]]]:

@@ -1,0 +1,109 @@
+"""Models of phones, which a lexicon joins into any word."""
+
+import copy
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_pitchasr.hmm.graphs import Spelling
+from torch_pitchasr.hmm.lexicon import Lexicon, Pronunciations
+from torch_pitchasr.hmm.model import HMM, Stream
+from torch_pitchasr.hmm.topology import PAUSE, Unit, whole_word_units
+
+STATES_PER_PHONE = 3
+EDGE = 0
+"""The neighbour of a word's first or last phone. Silence's own number is free for it."""
+
+
+def phone_units(phones: Sequence[str]) -> list[Unit]:
+    return whole_word_units(dict.fromkeys(phones, STATES_PER_PHONE))
+
+
+class PhoneHMM(HMM):
+    """A phone's states depend on its neighbours in the word, and many contexts share each state.
+
+    ``tying[left, phone, right]`` holds those states, with phones numbered as units. It starts with
+    each phone the same in every context.
+    """
+
+    tying: Tensor
+
+    def __init__(
+        self, units: Sequence[Unit], streams: Sequence[Stream], lexicon: Lexicon, **settings: Any
+    ) -> None:
+        super().__init__(units, streams, **settings)
+        self.lexicon = lexicon
+        self.numbers = {unit.name: number for number, unit in enumerate(self.units)}
+        own = [(unit.states * STATES_PER_PHONE)[:STATES_PER_PHONE] for unit in self.units]
+        tying = torch.tensor(own, dtype=torch.int16)[None, :, None]
+        self.register_buffer("tying", tying.repeat(len(own), 1, len(own), 1))
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return super().settings | {"lexicon": self.lexicon, "n_states": self.n_states}
+
+    @property
+    def words(self) -> list[str]:
+        return list(self.lexicon)
+
+    def check_words(self, transcripts: Mapping[str, Sequence[str]]) -> None:
+        for name, words in transcripts.items():
+            if unknown := list(dict.fromkeys(word for word in words if word not in self.lexicon)):
+                listed = ", ".join(map(repr, unknown[:10])) + ", ..." * (len(unknown) > 10)
+                raise ValueError(
+                    f"{name}: no pronunciation of {listed}; write numbers out, or add one "
+                    f"(pronunciations=, or --pronunciations) in the phones {' '.join(self.phones)}"
+                )
+
+    @property
+    def phones(self) -> list[str]:
+        return super().words
+
+    def speller(self, tying: Tensor | None = None) -> Any:
+        """A word without a pronunciation takes a state past the last, which stands for any speech."""
+        table, pause = (self.tying if tying is None else tying).cpu().numpy(), self.numbers[PAUSE]
+
+        def spell(word: str) -> list[Spelling]:
+            if word not in self.lexicon:
+                parts = re.findall(r"\w+(?:'\w+)*", word)  # Of "(well-fed)", say.
+                if parts and all(part in self.lexicon for part in parts):
+                    return [[unit for part in parts for unit in spell(part)[0]]]
+                return [[(pause, (self.n_states,))] * min(2 * len(word), 24)]
+            spellings: list[Spelling] = []
+            for variant in self.lexicon[word]:
+                row = [EDGE, *(self.numbers[phone] for phone in variant.split()), EDGE]
+                states = table[row[:-2], row[1:-1], row[2:]].tolist()
+                spellings.append(list(zip(row[1:-1], states, strict=True)))
+            return spellings
+
+        return spell
+
+    def state_units(self) -> Tensor:
+        units = self.tying.new_full((self.n_states,), len(self.units), dtype=torch.long)
+        for phone in self.phones:
+            units[self.tying[:, self.numbers[phone]].long()] = self.numbers[phone]
+        return units
+
+    def with_pronunciations(self, pronunciations: Pronunciations) -> "PhoneHMM":
+        """These weights, shared, under a lexicon that has these pronunciations too."""
+        extended = copy.copy(self)
+        extended.lexicon = Lexicon(self.lexicon)
+        for word, variants in Lexicon(pronunciations).items():
+            spelled = [
+                " ".join(self._phone(p, word) for p in variant.split()) for variant in variants
+            ]
+            extended.lexicon.add(word, spelled)
+        return extended
+
+    def _phone(self, name: str, word: str) -> str:
+        """Ours for a phone that may be in another case, or carry a mark of stress."""
+        forms = name, re.sub(r"\d$", "", name), re.sub(r"\d$", "", name).upper()
+        if (found := next((form for form in forms if form in self.phones), None)) is None:
+            raise ValueError(f"{word}: {name!r} is none of the phones {' '.join(self.phones)}")
+        return found
+
+    def select(self, words: Sequence[str]) -> "HMM":
+        raise ValueError("a model of phones cannot guide a model of whole words")
