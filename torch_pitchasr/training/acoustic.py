@@ -1,28 +1,40 @@
 """Training a recogniser from transcribed audio."""
 
+import logging
 import math
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import torch
 
 from torch_pitchasr import frontends
-from torch_pitchasr.data.clips import Clip, clip_batches
-from torch_pitchasr.data.shards import own_share, world_size
+from torch_pitchasr.data.clips import Clip
+from torch_pitchasr.data.shards import gather, own_share, rank
 from torch_pitchasr.frontends import Frontend
-from torch_pitchasr.hmm.model import HMM, Stream
+from torch_pitchasr.hmm.grammar import MAX_ARCS, Grammar, word_loop
+from torch_pitchasr.hmm.lexicon import Lexicon, Pronunciations
+from torch_pitchasr.hmm.model import HMM
+from torch_pitchasr.hmm.phones import STATES_PER_PHONE, PhoneHMM, phone_units
 from torch_pitchasr.hmm.topology import whole_word_units
+from torch_pitchasr.io.grammars import read_lexicon
 from torch_pitchasr.recognizer import Recognizer
-from torch_pitchasr.training.baum_welch import BaumWelch, Pass
 from torch_pitchasr.training.examples import (
+    BatchStore,
+    Fingerprint,
     feature_batch,
-    fingerprint,
-    trainable_clips,
+    sorted_groups,
+    trainable,
 )
-from torch_pitchasr.training.trainer import fit
+from torch_pitchasr.training.stages import Mixtures, Stages
+from torch_pitchasr.training.surroundings import with_other_silences
 
-# Frames times states in a batch. Larger score tensors cost more to allocate than to fill.
-_BATCH_SCORES = 2_000_000
+logger = logging.getLogger("torch_pitchasr")
+
+FEWEST_EXAMPLES = 5
+_FRAMES_PER_COMPONENT = 40
+_BATCHES_FOR_FIRST_PHONES = 60
+_CEPSTRAL_GUIDE = Mixtures([39], [3], [6], [1.0])
 
 
 def train(
@@ -40,15 +52,19 @@ def train(
     device: str | torch.device = "cpu",
     checkpoint_dir: str | Path | None = None,
     progress: bool = False,
+    lexicon: Pronunciations | str | Path | None = None,
+    tied_states: int = 1000,
+    general_silence: bool = True,
 ) -> Recognizer:
-    """Train a whole-word model of every word in the transcripts, by embedded Baum-Welch.
+    """Train a model of every word in the transcripts, or of a lexicon's phones, by Baum-Welch.
 
     Args:
-        clips: Transcribed audio at the front end's sample rate. One that is too short for its
-            transcript is skipped, and named in a warning of the ``torch_pitchasr`` logger.
-        states: For all words, or for each.
-        mixtures: Components in a word's states, for all streams or for each. The default is 9 on
-            log spectra and 3 on cepstra.
+        clips: Transcribed audio at the front end's sample rate. Each is read once, so they may be
+            loaded on demand. One that is silent, is too short for its transcript or has a word that
+            the lexicon lacks is skipped, and named in a warning of the ``torch_pitchasr`` logger.
+        states: Of whole words: for all, or for each.
+        mixtures: Components in a word's states, for all streams or for each. The default is as many
+            as the data supports, up to 9 on log spectra and 3 on cepstra.
         silence_mixtures: Components in the states of silence. The default is 11 and 6.
         stream_weights: The exponent of each stream's likelihood. The default is 1.
         passes: Re-estimations after each growth of the mixtures.
@@ -58,91 +74,156 @@ def train(
             the mixtures grow. Without one, cepstra start flat. Log spectra are too correlated for
             that, so an `mfcc` guide is first trained for them from a flat start.
         checkpoint_dir: Save there after every pass, and resume from there.
+        lexicon: Pronunciations, as a mapping or a file. With them the model is of phones in context.
+        tied_states: The most states that those phones have in all.
+        general_silence: Also train on copies of some clips among zeros and in faint hiss.
     """
-    clips = [clip._replace(words=tuple(word.lower() for word in clip.words)) for clip in clips]
-    if guide is not None:
-        if guide.frontend.framing != frontend.framing:
-            raise ValueError(f"the guide has {guide.frontend.framing}, not {frontend.framing}")
-        states = {name: len(tied) for name, tied in guide.hmm.units if name in guide.words}
-    states = _states_of_words(clips, states)
-    clips = trainable_clips(clips, frontend, states)
-    states = _states_of_words(clips, states)
+    wanted = _mixtures(frontend, mixtures, silence_mixtures, stream_weights)
+    if min(*wanted.in_speech, *wanted.weights, passes, variance_floor) <= 0:
+        raise ValueError("mixtures, stream weights, passes and the variance floor must be positive")
+    if guide is not None and guide.frontend.framing != frontend.framing:
+        raise ValueError(f"the guide has {guide.frontend.framing}, not {frontend.framing}")
+    lexicon = None if lexicon is None else read_lexicon(lexicon)
+    if guide is not None and isinstance(guide.hmm, PhoneHMM):
+        lexicon = guide.hmm.lexicon
+    elif guide is not None:
+        states, lexicon = (
+            {name: len(tied) for name, tied in guide.hmm.units if name in guide.words},
+            None,
+        )
+    guiding = None if guide is None else guide.frontend
+    if guide is None and (frontend.floor is not None or lexicon is not None):
+        guiding = frontends.frontend("mfcc", **vars(frontend.framing))
 
-    spectral = frontend.floor is not None
+    recipe = frontend.describe(), wanted, passes, variance_floor, masked, general_silence
+    digest = Fingerprint(*recipe, states, lexicon and lexicon.packed(), tied_states)
+    counts: Counter[str] = Counter()
+    usable = map(digest.add, _usable(clips, frontend, states, lexicon, counts))
+    heard = (
+        with_other_silences(usable, len(clips), frontend.sample_rate) if general_silence else usable
+    )
+    fronts = frontend.to(device), masked, device, guiding and guiding.to(device)
+    store = BatchStore(
+        feature_batch(g, *fronts) for g in sorted_groups(heard, frontend.sample_rate)
+    )
+    counts = sum(gather(counts), Counter())
+    if not counts:
+        raise ValueError("there is no transcribed utterance long enough to train on")
+    supported = _FRAMES_PER_COMPONENT if mixtures is None else 0
+    running = " ".join(gather(str(digest))), device, checkpoint_dir, progress
+    stages = Stages(store, passes, variance_floor, supported, *running)
+
+    if lexicon is None:
+        _warn_of_rare("word", counts)
+        sizes = {
+            word: states if isinstance(states, int) else states[word] for word in sorted(counts)
+        }
+        teacher = guide.hmm.select(list(sizes)) if guide else None
+        if teacher is None and guiding is not None:
+            teacher = HMM(whole_word_units(sizes), _CEPSTRAL_GUIDE.streams)
+            stages.train(teacher, _CEPSTRAL_GUIDE, guided=False, folder="guide")
+    else:
+        teacher = guide.hmm if guide else _tied_phones(stages, lexicon, counts, tied_states)
+    if teacher is None:
+        hmm = HMM(whole_word_units(sizes), wanted.streams)
+    else:
+        stages.align(teacher)
+        hmm = _following(teacher, wanted, frontend.floor or 0.0)
+    stages.train(hmm, wanted, guided=teacher is not None)
+    common = sorted(word for word, _ in counts.most_common(MAX_ARCS // 2))
+    grammar = None if lexicon is None else Grammar(word_loop((word,) for word in common), True)
+    return Recognizer(frontend, hmm, grammar=grammar).to(device).eval()
+
+
+def _mixtures(
+    frontend: Frontend,
+    mixtures: int | Sequence[int] | None,
+    silence_mixtures: int | None,
+    stream_weights: Sequence[float] | None,
+) -> Mixtures:
+    spectral, sizes = frontend.floor is not None, [stream.size for stream in frontend.streams]
     mixtures = (9 if spectral else 3) if mixtures is None else mixtures
-    sizes = [stream.size for stream in frontend.streams]
     counts = [mixtures] * len(sizes) if isinstance(mixtures, int) else list(mixtures)
-    weights = [1.0] * len(sizes) if stream_weights is None else stream_weights
+    weights = [1.0] * len(sizes) if stream_weights is None else list(stream_weights)
     if not len(counts) == len(weights) == len(sizes):
         raise ValueError(f"{frontend.name} has {len(sizes)} streams: give one value for each")
-    if min(*counts, *weights, passes, variance_floor) <= 0:
-        raise ValueError("mixtures, stream weights, passes and the variance floor must be positive")
-    silence_mixtures = silence_mixtures or max(counts) + (2 if spectral else 3)
-    in_silence = [math.ceil(silence_mixtures * count / max(counts)) for count in counts]
-    room = list(map(max, counts, in_silence))
-    streams = [Stream(*stream) for stream in zip(sizes, room, weights, strict=True)]
-
-    if guide is None and spectral:
-        guide = train(
-            clips,
-            frontends.frontend("mfcc", **vars(frontend.framing)),
-            states=states,
-            passes=passes,
-            device=device,
-            checkpoint_dir=None if checkpoint_dir is None else Path(checkpoint_dir) / "guide",
-            progress=progress,
-        )
-    if guide is None:
-        hmm = HMM(whole_word_units(states), streams)
-    else:
-        guide = Recognizer(guide.frontend, guide.hmm.select(list(states))).to(device)
-        hmm = HMM(guide.hmm.units, streams, floor=frontend.floor or 0.0)
-        hmm.log_transitions.data.copy_(guide.hmm.log_transitions.data)
-
-    frontend = frontend.to(device)
-    seconds = _BATCH_SCORES / hmm.n_states * frontend.framing.hop_duration
-    groups = clip_batches(clips, frontend.sample_rate, seconds)
-    batches = [feature_batch(g, frontend, hmm, masked, device, guide) for g in own_share(groups)]
-    plan = _plan(hmm, counts, in_silence, passes, guided=guide is not None)
-    recipe = frontend.name, frontend.settings, hmm.settings, counts, silence_mixtures, passes
-    module = BaumWelch(
-        hmm, batches, plan, variance_floor, fingerprint(clips, *recipe, variance_floor, masked)
+    largest = max(*counts, 1)
+    silence_mixtures = silence_mixtures or largest + (2 if spectral else 3)
+    return Mixtures(
+        sizes, counts, [math.ceil(silence_mixtures * n / largest) for n in counts], weights
     )
-    # Every process takes the same number of steps, even if its share is smaller.
-    idle = [()] * (math.ceil(len(groups) / world_size()) - len(batches))
-    fit(module, [*batches, *idle], len(plan), device, checkpoint_dir, progress)
-    return Recognizer(frontend, hmm).to(device).eval()
 
 
-def _states_of_words(clips: Sequence[Clip], states: int | Mapping[str, int]) -> dict[str, int]:
-    first_use = {word: clip.id for clip in clips for word in clip.words}
-    if isinstance(states, int):
-        return dict.fromkeys(sorted(first_use), states)
-    for word, clip_id in first_use.items():
-        if word not in states:
-            raise ValueError(f"{clip_id}: unknown word {word!r}; expected {', '.join(states)}")
-    return {word: states[word] for word in sorted(first_use)}
-
-
-def _plan(
-    hmm: HMM, counts: list[int], in_silence: list[int], passes: int, guided: bool
-) -> list[Pass]:
-    """Mixtures grow by half at a time. A flat start needs more passes before the first split."""
-    largest, sizes = max(counts), [1]
-    while sizes[-1] < largest:
-        sizes.append(min(largest, math.ceil(1.5 * sizes[-1])))
-    schedule = [1] * (1 if guided else 3 * passes) + [s for s in sizes[1:] for _ in range(passes)]
-    is_silence = torch.arange(hmm.n_states) < len(hmm.units[0].states)
-
-    def components(size: int) -> list[torch.Tensor]:
-        return [
-            torch.where(
-                is_silence,
-                1 if size == 1 else math.ceil(silence * size / largest),
-                min(size, count),
+def _usable(
+    clips: Sequence[Clip],
+    frontend: Frontend,
+    states: int | Mapping[str, int],
+    lexicon: Lexicon | None,
+    counts: Counter[str],
+) -> Iterator[Clip]:
+    """This process's share of the clips that can be trained on. Their words go into ``counts``."""
+    least_frames: Callable[[str], int | None] = (
+        (
+            lambda word: min(
+                (STATES_PER_PHONE * len(v.split()) for v in lexicon.get(word, ())), default=None
             )
-            for count, silence in zip(counts, in_silence, strict=True)
-        ]
+        )
+        if lexicon is not None
+        else (lambda _: states)
+        if isinstance(states, int)
+        else states.get
+    )
+    for index in own_share(range(len(clips))):
+        if (clip := clips[index]) is None:
+            continue
+        clip = clip._replace(words=tuple(word.lower() for word in clip.words))
+        if (
+            lexicon is None
+            and isinstance(states, Mapping)
+            and (odd := set(clip.words) - set(states))
+        ):
+            raise ValueError(f"{clip.id}: unknown word {min(odd)!r}; expected {', '.join(states)}")
+        if trainable(clip, frontend, least_frames):
+            counts.update(clip.words)
+            yield clip
 
-    last = [torch.where(is_silence, s, count) for count, s in zip(counts, in_silence, strict=True)]
-    return [Pass(components(size), guided) for size in schedule] + [Pass(last, False)]
+
+def _warn_of_rare(kind: str, counts: Mapping[str, int]) -> None:
+    rare = [
+        f"{name} ({count})" for name, count in sorted(counts.items()) if count < FEWEST_EXAMPLES
+    ]
+    if rare and rank() == 0:
+        listed = ", ".join(rare[:20]) + f" and {len(rare) - 20} more" * (len(rare) > 20)
+        logger.warning("too few examples, under %d a %s: %s", FEWEST_EXAMPLES, kind, listed)
+
+
+def _following(teacher: HMM, mixtures: Mixtures, floor: float) -> HMM:
+    """An untrained model with the teacher's states and transitions, and none of its decoding."""
+    kept = {
+        name: teacher.settings[name]
+        for name in ("units", "lexicon", "n_states")
+        if name in teacher.settings
+    }
+    hmm = type(teacher)(streams=mixtures.streams, floor=floor, **kept)
+    hmm.load_state_dict(
+        {k: v for k, v in teacher.state_dict().items() if "." not in k}, strict=False
+    )
+    return hmm
+
+
+def _tied_phones(stages: Stages, lexicon: Lexicon, words: Counter[str], n_states: int) -> PhoneHMM:
+    """Phones without context from a flat start, and then the tied states that their paths give."""
+    heard = Counter(dict.fromkeys(lexicon.phones(), 0))
+    for word, count in words.items():
+        heard.update(dict.fromkeys(" ".join(lexicon[word]).split(), count))
+    _warn_of_rare("phone", heard)
+    plain = PhoneHMM(phone_units(lexicon.phones()), _CEPSTRAL_GUIDE.streams, lexicon)
+    stages.train(
+        plain, _CEPSTRAL_GUIDE, guided=False, folder="phones", at_most=_BATCHES_FOR_FIRST_PHONES
+    )
+    stages.align(plain)
+    tying = stages.tying(plain, n_states)
+    tied = plain.rebuilt(n_states=int(tying.max()) + 1)
+    tied.tying.copy_(tying)
+    stages.train(tied, _CEPSTRAL_GUIDE, guided=True, folder="guide")
+    return tied

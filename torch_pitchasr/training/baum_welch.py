@@ -26,7 +26,10 @@ class BaumWelch(Resumable):
     Args:
         batches: This process's share of the data, from which the flat start is taken.
         variance_floor: As a share of each channel's variance over all the data.
+        frames_per_component: A state is split only as far as it has so many for each.
     """
+
+    occupancy: Tensor
 
     def __init__(
         self,
@@ -34,21 +37,24 @@ class BaumWelch(Resumable):
         batches: Sequence[FeatureBatch],
         passes: Sequence[Pass],
         variance_floor: float,
+        frames_per_component: float = 0,
         fingerprint: str = "",
     ) -> None:
         super().__init__(fingerprint)
         self.automatic_optimization = False
-        self.hmm = hmm
-        self.batches = batches
-        self.passes = passes
-        self.variance_floor = variance_floor
+        self.hmm, self.batches, self.passes = hmm, batches, passes
+        self.variance_floor, self.frames_per_component = variance_floor, frames_per_component
+        self.register_buffer("occupancy", torch.zeros(hmm.n_states))
 
     def configure_optimizers(self) -> Any:
         # It never steps a parameter. Lightning counts optimiser steps to decide when to save.
         return torch.optim.SGD(self.parameters(), lr=0)
 
     def _total(self, tensor: Tensor) -> Tensor:
-        return self.trainer.strategy.reduce(tensor.to(self.device), reduce_op="sum")
+        """Over the processes. Sums are kept on the host, in float64, which not every device has."""
+        if self.trainer.world_size == 1:
+            return tensor
+        return self.trainer.strategy.reduce(tensor.to(self.device), reduce_op="sum").cpu()
 
     def on_train_start(self) -> None:
         channels = sum(stream.n_channels for stream in self.hmm.streams)
@@ -59,36 +65,50 @@ class BaumWelch(Resumable):
         count, total, squares = self._total(moments)
         self.frames = float(count[0])
         variance = (squares / count - (total / count).square()).clamp_min(1e-6)
-        self.floors = self.variance_floor * variance
+        self.variance = variance.to(self.hmm.log_transitions)
         if self.current_epoch == 0:
-            reestimation.flat_start(self.hmm, total / count, variance)
+            reestimation.flat_start(self.hmm, (total / count).to(self.variance), self.variance)
 
     def on_train_epoch_start(self) -> None:
+        affordable = (
+            self.occupancy / self.frames_per_component if self.frames_per_component else None
+        )
         targets = self.passes[self.current_epoch].components
         for mixtures, target in zip(self.hmm.stream_mixtures(), targets, strict=True):
-            reestimation.split_mixtures(mixtures, target.to(self.device))
+            target = target.to(self.device)
+            reestimation.split_mixtures(
+                mixtures, target if affordable is None else target.minimum(affordable.long())
+            )
         self.statistics = {
-            name: torch.zeros_like(parameter, dtype=torch.float64)
+            name: torch.zeros(parameter.shape, dtype=torch.float64)
             for name, parameter in self.hmm.named_parameters()
         }
-        self.log_likelihood = torch.zeros((), dtype=torch.float64, device=self.device)
+        self.log_likelihood = torch.zeros((), dtype=torch.float64)
 
     def _expect(self, batch: FeatureBatch) -> tuple[Tensor, reestimation.Statistics]:
-        features, lengths, graph, mask, states = batch
-        if states is not None and self.passes[self.current_epoch].guided:
+        features, lengths, mask, transcripts, *_, nodes = batch
+        graph = self.hmm.transcript_graphs(transcripts)
+        if nodes is not None and self.passes[self.current_epoch].guided:
+            states = graph.states_at(nodes)
             return reestimation.aligned_statistics(self.hmm, features, lengths, states, mask)
         return reestimation.expected_statistics(self.hmm, features, lengths, graph, mask)
 
-    def training_step(self, batch: FeatureBatch | tuple[()]) -> None:
-        if batch:
+    def training_step(self, index: int) -> None:
+        """Every process takes the same number of steps, even if its share is smaller."""
+        if index < len(self.batches):
+            batch = self.transfer_batch_to_device(self.batches[index], self.device, 0)
             log_likelihoods, statistics = self._expect(batch)
-            self.log_likelihood += log_likelihoods.nan_to_num(neginf=0).sum()
+            self.log_likelihood += log_likelihoods.nan_to_num(neginf=0).sum().cpu()
             for name, value in statistics.items():
-                self.statistics[name] += value
+                self.statistics[name] += value.cpu()
         self.optimizers().step()  # type: ignore[union-attr]
 
     def on_train_epoch_end(self) -> None:
-        statistics = {name: self._total(value) for name, value in self.statistics.items()}
-        reestimation.update(self.hmm, statistics, self.floors)
+        totals = {
+            name: self._total(sums).to(self.variance) for name, sums in self.statistics.items()
+        }
+        self.occupancy = totals["mixtures.0.log_weights"].sum(1) / self.hmm.streams[0].weight
+        prior = self.variance if self.frames_per_component else None
+        reestimation.update(self.hmm, totals, self.variance_floor * self.variance, prior)
         per_frame = self._total(self.log_likelihood) / self.frames
         self.log("log likelihood", per_frame.float(), prog_bar=True)

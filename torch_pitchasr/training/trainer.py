@@ -4,6 +4,7 @@ import logging
 import math
 import os
 import random
+import signal
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -14,6 +15,8 @@ from typing import Any
 import lightning
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint, RichProgressBar
+from lightning.pytorch.plugins.environments import LightningEnvironment, TorchElasticEnvironment
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch.utils.data import DataLoader, Dataset
 
 from torch_pitchasr.data.shards import rank, world_size
@@ -101,20 +104,25 @@ def fit(
             **options,
         )
         resume = last if last is not None and last.exists() else None
-        trainer.fit(module, loader, ckpt_path=resume, weights_only=True)
+        try:
+            trainer.fit(module, loader, ckpt_path=resume, weights_only=True)
+        except SIGTERMException:  # Which would end the process with a status of 0.
+            sys.exit(128 + signal.SIGTERM)
 
 
 def _placement(device: torch.device) -> dict[str, Any]:
     world = world_size()
     if world == 1:
         devices = 1 if device.index is None or device.type == "cpu" else [device.index]
-        return {"accelerator": device.type, "devices": devices}
+        # Left to itself, Lightning would take a SLURM job's tasks for processes of ours.
+        return {"accelerator": device.type, "devices": devices, "plugins": LightningEnvironment()}
     local = int(os.environ.get("LOCAL_WORLD_SIZE", world))
     return {
         "accelerator": device.type,
         "devices": local,
         "num_nodes": world // local,
         "strategy": "ddp",
+        "plugins": TorchElasticEnvironment(),
     }
 
 

@@ -17,7 +17,6 @@ from torch_pitchasr.io.weights import checksum
 from torch_pitchasr.pitch import PitchTrack
 from torch_pitchasr.recognizer import Recognizer
 from torch_pitchasr.training.discriminative import mmi_loss
-from torch_pitchasr.training.examples import fingerprint, trainable_clips
 from torch_pitchasr.training.trainer import Resumable, fit, one_cycle
 
 ACOUSTIC_SCALE = 0.2

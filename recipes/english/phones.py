@@ -1,0 +1,100 @@
+"""The phone model that aligns the broad data, and the alignments that the network learns from."""
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+import torch_pitchasr as pa
+from recipes.broad import corpora
+from recipes.broad.pool import RATE, Pool, Recording
+from recipes.common import cached, stage
+from torch_pitchasr.data.clips import length_buckets, pad_batch
+from torch_pitchasr.hmm.alignment import with_any_speech
+from torch_pitchasr.hmm.grammar import word_chain
+from torch_pitchasr.hmm.lexicon import Lexicon
+from torch_pitchasr.io.grammars import read_lexicon
+
+TIED_STATES = 800
+_ONE_COMMAND_IN = 6
+"""Thousands of clips of seven words would buy those words states of their own."""
+
+
+def cmudict() -> Lexicon:
+    """The CMU Pronouncing Dictionary, as PocketSphinx's package holds it."""
+    from pocketsphinx import get_model_path
+
+    return read_lexicon(Path(get_model_path("en-us/cmudict-en-us.dict")))
+
+
+class PoolClips(Sequence[pa.Clip]):
+    def __init__(self, pool: Pool, recordings: list[Recording]) -> None:
+        self.pool, self.recordings = pool, recordings
+
+    def __len__(self) -> int:
+        return len(self.recordings)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.pool.clip(self.recordings[index])
+
+
+def training_clips(options: argparse.Namespace, lexicon: Lexicon) -> PoolClips:
+    pool = corpora.speech(options, "train")
+    chosen = [
+        recording
+        for index, recording in enumerate(pool.recordings)
+        if recording.words
+        and all(word in lexicon for word in recording.words)
+        and (recording.corpus not in ("commands", "fsdd") or index % _ONE_COMMAND_IN == 0)
+    ]
+    return PoolClips(pool, chosen)
+
+
+def aligner(options: argparse.Namespace) -> pa.Recognizer:
+    if not (path := options.out / "aligner.safetensors").exists():
+        with stage("the aligner"):
+            lexicon = cmudict()
+            pa.train(
+                training_clips(options, lexicon),
+                pa.frontend("mfcc", RATE, f_max=7600.0, n_mels=30),
+                lexicon=lexicon,
+                tied_states=TIED_STATES,
+                mixtures=8,
+                checkpoint_dir=options.out / "aligner",
+            ).save(path)
+    return pa.Recognizer.load(path)
+
+
+@torch.no_grad()
+def state_labels(model: pa.Recognizer, pool: Pool) -> dict[str, np.ndarray]:
+    """For each frame of each transcribed recording, its state and the number of its word.
+
+    The state is -1 in a word that the lexicon lacks, and the word is -1 in silence.
+    """
+    recordings, labels, hmm = [r for r in pool.recordings if r.words], {}, model.hmm
+    for batch in length_buckets([recording.length for recording in recordings], 60 * RATE):
+        group = [recordings[index] for index in batch]
+        out = model.frontend(*pad_batch([pool.clip(recording).waveform for recording in group]))
+        graph = hmm.graphs([word_chain(recording.words) for recording in group])
+        unknown = (graph.states == hmm.n_states).any(1)[:, None, None]
+        scores = with_any_speech(model.scores(out, graph.uses(hmm.n_states) | unknown))
+        paths = hmm.best_path(scores, out.lengths, graph)[1]
+        for recording, path, states, places in zip(
+            group, paths, graph.states_at(paths), graph.places, strict=True
+        ):
+            if path[0] >= 0:
+                states = torch.where(states < hmm.n_states, states, -1)[path >= 0]
+                labels[recording.id] = np.int16([states.numpy(), places[path[path >= 0], 2]])
+    return labels
+
+
+def alignments(options: argparse.Namespace, part: str) -> dict[str, np.ndarray]:
+    def compute() -> dict[str, np.ndarray]:
+        model = aligner(options)
+        with stage(f"aligning {part}"):
+            return state_labels(model, corpora.speech(options, part))
+
+    return cached(options.out / f"alignments-{part}.pickle", compute)
