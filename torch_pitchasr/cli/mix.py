@@ -9,18 +9,17 @@ from torch_pitchasr.cli import options
 def mix(
     speech: Annotated[Path, Argument(help="An audio file.")],
     noise: Annotated[Path, Argument(help="An audio file, repeated if it is too short.")],
-    out: Annotated[Path, Option(help="The .wav or .flac file to write.")],
+    out: Annotated[Path, Option(help="The audio file to write, or -.")],
     snr: Annotated[float, Option(help="Active speech level over noise power, in dB.")] = 5.0,
     seed: options.Seed = 0,
 ) -> None:
     """Add noise to speech at an SNR measured as in ITU-T P.56."""
     import torch_pitchasr as pa
-    from torch_pitchasr.io.audio import save_audio
+    from torch_pitchasr.io.encoding import save_audio
 
     clean, rate = pa.load_audio(speech)
     background, _ = pa.load_audio(noise, rate)
-    if out.exists() and (out.samefile(speech) or out.samefile(noise)):
-        raise ValueError(f"{out}: the output would replace an input")
+    options.check_writable(out, [speech, noise])
     try:
         mixture = pa.mix(clean, background, snr, rate, seed)
     except ValueError as error:

@@ -3,11 +3,14 @@
 import functools
 import math
 from fractions import Fraction
+from typing import TypeVar
 
 from torch import Tensor
 from torchaudio.transforms import Resample
 
 from torch_pitchasr.dsp.padding import mean_sample, zero_padding
+
+Count = TypeVar("Count", Tensor, int)
 
 # The filter table grows with the product of the ratio's terms, so odd rates are rounded to a ratio
 # of smaller ones. All common rates stay exact.
@@ -39,6 +42,6 @@ def resample(
     return resampled[..., : math.ceil(waveform.shape[-1] * ratio)] + offset
 
 
-def resampled_lengths(lengths: Tensor, sample_rate: float, new_rate: float) -> Tensor:
+def resampled_lengths(lengths: Count, sample_rate: float, new_rate: float) -> Count:
     ratio = _ratio(sample_rate, new_rate)
     return -(-lengths * ratio.numerator // ratio.denominator)

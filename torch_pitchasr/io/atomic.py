@@ -1,12 +1,14 @@
 """Writes that either finish or leave nothing behind."""
 
 import os
+import sys
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 PARTIAL_SUFFIX = ".pitchasr-partial"
+STANDARD_STREAM = Path("-")
 
 
 @contextmanager
@@ -30,8 +32,22 @@ def replacing(path: str | Path) -> Iterator[Path]:
 
 
 def write_bytes(path: str | Path, content: bytes) -> None:
+    if Path(path) == STANDARD_STREAM:
+        return write_parts(path, [content])
     with replacing(path) as partial:
         partial.write_bytes(content)
+
+
+def write_parts(path: str | Path, parts: Iterable[bytes]) -> None:
+    """Standard output gets each part as it comes."""
+    if Path(path) == STANDARD_STREAM:
+        sys.stdout.flush()
+        for part in parts:
+            sys.stdout.buffer.write(part)
+            sys.stdout.buffer.flush()
+        return
+    with replacing(path) as partial, partial.open("wb") as file:
+        file.writelines(parts)
 
 
 def write_text(path: str | Path, text: str) -> None:

@@ -1,10 +1,15 @@
-"""Reading and writing audio files."""
+"""Reading audio files: whole, or not at all and with the cause."""
 
+import functools
 import io
+import shutil
+import sys
+import tempfile
+import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import BinaryIO, Literal, NamedTuple
+from typing import IO, Any, BinaryIO, Literal, NamedTuple
 
 import numpy as np
 import soundfile
@@ -12,12 +17,14 @@ import torch
 from torch import Tensor
 
 from torch_pitchasr.dsp.resample import resample
-from torch_pitchasr.io.atomic import write_bytes
-from torch_pitchasr.io.containers import readable
+from torch_pitchasr.io.atomic import STANDARD_STREAM
+from torch_pitchasr.io.containers import archived, needs_ffmpeg, with_true_length
+from torch_pitchasr.io.decoding import Decoded, collected, through_ffmpeg, unshortened
 
 AUDIO_SUFFIXES = frozenset(
-    {".wav", ".wave", ".flac", ".ogg", ".oga", ".opus", ".mp3", ".sph", ".wv1", ".wv2"}
-    | {".aif", ".aiff", ".au", ".caf", ".w64", ".rf64"}
+    {".wav", ".wave", ".flac", ".ogg", ".oga", ".opus", ".mp3", ".sph", ".wv1", ".wv2", ".shn"}
+    | {".aif", ".aiff", ".au", ".caf", ".w64", ".rf64", ".wv", ".aac", ".amr", ".3gp"}
+    | {".m4a", ".m4b", ".mp4", ".mov", ".webm", ".mka", ".mkv", ".wma"}
 )
 RAW_SUFFIXES = frozenset({".raw", ".pcm", ".08"})
 
@@ -26,6 +33,9 @@ SAMPLE_RATES = range(1000, 768_001)
 MAX_CHANNELS = 256
 MAX_HOURS = 100
 _READ_FRAMES = 1 << 20
+
+Channel = int | tuple[int, ...] | None
+"""One channel, counted from 0, or those to average. None is all of them."""
 
 
 class AudioError(ValueError):
@@ -41,76 +51,108 @@ class RawFormat(NamedTuple):
 
 
 class _SequentialFile(soundfile.SoundFile):
+    @property
+    def can_seek(self) -> bool:
+        return super().seekable()
+
     def seekable(self) -> bool:
-        # Otherwise soundfile seeks after every read, which garbles the next MP3 frame.
+        # Otherwise soundfile seeks after every read, which is slow and inexact in compressed files.
         return False
 
 
 class AudioFile:
-    """An open recording, read as one channel. Get one from :func:`open_audio`."""
+    """An open recording. Get one from :func:`open_audio`."""
 
-    def __init__(self, file: soundfile.SoundFile, channel: int | None) -> None:
-        if file.samplerate not in SAMPLE_RATES:
-            raise ValueError(f"its sample rate of {file.samplerate} Hz is outside 1-768 kHz")
-        if file.channels > MAX_CHANNELS:
-            raise ValueError(f"it has {file.channels} channels; the limit is {MAX_CHANNELS}")
-        if file.frames > MAX_HOURS * 3600 * file.samplerate:
+    def __init__(self, source: soundfile.SoundFile | Decoded, channel: Channel) -> None:
+        if isinstance(source, Decoded):
+            self.sample_rate, (self.length, channels) = source.sample_rate, source.samples.shape
+        else:
+            self.sample_rate, self.length, channels = (
+                source.samplerate,
+                source.frames,
+                source.channels,
+            )
+        if self.sample_rate not in SAMPLE_RATES:
+            raise ValueError(f"its sample rate of {self.sample_rate} Hz is outside 1-768 kHz")
+        if channels > MAX_CHANNELS:
+            raise ValueError(f"it has {channels} channels; the limit is {MAX_CHANNELS}")
+        if self.length > MAX_HOURS * 3600 * self.sample_rate:
             raise ValueError(f"its header gives no length, or more than {MAX_HOURS} hours")
-        if file.frames == 0:
+        if self.length == 0:
             raise ValueError("the audio is empty")
-        if channel is not None and not 0 <= channel < file.channels:
-            raise ValueError(f"it has no channel {channel}, only {file.channels}, counted from 0")
-        self.file = file
-        self.channel = channel
-        self.position = 0
-        self.sample_rate: int = file.samplerate
-        self.length: int = file.frames
+        self.chosen = None if channel is None else np.atleast_1d(channel).tolist()
+        if absent := [number for number in self.chosen or () if not 0 <= number < channels]:
+            raise ValueError(f"it has no channel {absent[0]}, only {channels}, counted from 0")
+        self.source, self.subtype, self.position = source, source.subtype, 0
+        self.signs: np.ndarray | None = None
 
-    def read(self, start: int = 0, stop: int | None = None) -> Tensor:
-        """The samples ``start <= n < stop`` that exist, ``(samples,)``."""
-        remaining = min(self.length, self.length if stop is None else stop) - start
-        if start != self.position:
-            self.position = self.file.seek(start)
-        parts = []
-        while remaining > 0:
-            part = self.file.read(min(remaining, _READ_FRAMES), "float32", always_2d=True)
-            if not len(part):
-                break
-            remaining -= len(part)
-            self.position += len(part)
-            single = self.channel is not None or part.shape[1] == 1
-            parts.append(part[:, self.channel or 0] if single else part.mean(1))
+    def read(self, start: int = 0, stop: int | None = None, mono: bool = True) -> Tensor:
+        """The samples ``start <= n < stop`` that exist: ``(samples,)``, or a row for each channel."""
+        stop, parts = self.length if stop is None else min(self.length, stop), []
+        while start < stop and len(part := self._frames(start, min(stop - start, _READ_FRAMES))):
+            if not np.isfinite(part).all():
+                raise ValueError("the audio holds NaN or infinite samples")
+            part, start = part if self.chosen is None else part[:, self.chosen], start + len(part)
+            parts.append(self._mixed(part) if mono else part.T)
         if not parts:
             raise ValueError("the audio is empty")
-        samples = np.concatenate(parts)
-        if not np.isfinite(samples).all():
-            raise ValueError("the audio holds NaN or infinite samples")
-        return torch.from_numpy(samples)
+        return torch.from_numpy(np.concatenate(parts, -1))
+
+    def _frames(self, start: int, count: int) -> np.ndarray:
+        if isinstance(self.source, Decoded):
+            return np.asarray(self.source.samples[start : start + count])
+        if start != self.position:
+            self.source.seek(start)
+        part = self.source.read(count, "float32", always_2d=True)
+        self.position = start + len(part)
+        return part
+
+    def _mixed(self, part: np.ndarray) -> np.ndarray:
+        """The channels' mean. Once they are seen to cancel, those in opposite phase are turned."""
+        if part.shape[1] == 1:
+            return part[:, 0]
+        if self.signs is None:
+            mean, powers = part.mean(1), part.var(0)
+            # Unrelated channels would leave four times as much.
+            if len(part) < 256 or 4 * len(powers) * mean.var() >= powers.mean():
+                return mean
+            loudest = part[:, powers.argmax()]
+            self.signs = np.where((loudest - loudest.mean()) @ part < 0, -1, 1).astype(np.float32)
+        return (part * self.signs).mean(1)
+
+
+def spooled(path: Path) -> IO[bytes] | None:
+    """A file with all that standard input or a pipe holds. None for a file, which can seek itself."""
+    if path != STANDARD_STREAM and not path.is_fifo():
+        return None
+    copy = tempfile.NamedTemporaryFile()  # noqa: SIM115
+    with ExitStack() as stack:
+        stream = (
+            sys.stdin.buffer if path == STANDARD_STREAM else stack.enter_context(path.open("rb"))
+        )
+        shutil.copyfileobj(stream, copy)
+    copy.flush()
+    return copy
 
 
 @contextmanager
 def open_audio(
-    source: str | Path | BinaryIO,
-    channel: int | None = None,
+    path: Path,
+    channel: Channel = None,
     raw: RawFormat | None = None,
     name: str | None = None,
+    offset: int | None = None,
 ) -> Iterator[AudioFile]:
-    """Open a file or stream. Whatever goes wrong while it is open is an :class:`AudioError`."""
-    name = name or str(source)
+    """Open a file, or the recording at an ``offset`` of a Kaldi archive.
+
+    Whatever goes wrong while it is open is an :class:`AudioError`.
+    """
+    name = name or str(path)
     try:
         with ExitStack() as stack:
-            layout = {}
-            if isinstance(source, str | Path):
-                path = Path(source)
-                source = readable(path)
-                if raw is not None and path.suffix.lower() not in AUDIO_SUFFIXES:
-                    layout = {"samplerate": raw.sample_rate, "channels": raw.channels}
-                    layout |= {"format": "RAW", "subtype": "PCM_16", "endian": raw.byte_order}  # type: ignore[dict-item]
-                elif path.suffix.lower() in RAW_SUFFIXES:
-                    raise ValueError("it has no header: state its rate (--raw-rate, or raw=)")
-                if not isinstance(source, Path):
-                    stack.enter_context(source)
-            yield AudioFile(stack.enter_context(_SequentialFile(source, **layout)), channel)
+            if copy := spooled(path):
+                path = Path(stack.enter_context(copy).name)
+            yield AudioFile(_source(path, raw, offset, stack), channel)
     except AudioError:
         raise
     except soundfile.LibsndfileError as error:
@@ -121,6 +163,63 @@ def open_audio(
         raise AudioError(f"{name}: {error}") from error
 
 
+def _bytes_of(path: Path, offset: int | None) -> BinaryIO:
+    return path.open("rb") if offset is None else io.BytesIO(archived(path, offset))
+
+
+def _source(path: Path, raw: RawFormat | None, offset: int | None, stack: ExitStack) -> Any:
+    file = stack.enter_context(_bytes_of(path, offset))
+    if not (head := file.read(1024)):
+        raise ValueError("the file is empty")
+    if raw is not None and offset is None and path.suffix.lower() not in AUDIO_SUFFIXES:
+        layout = raw.sample_rate, raw.channels, "PCM_16", raw.byte_order, "RAW"
+        return stack.enter_context(_SequentialFile(path, "r", *layout))
+    if path.suffix.lower() in RAW_SUFFIXES:
+        raise ValueError("it has no header: state its rate (--raw-rate, or raw=)")
+    if not needs_ffmpeg(file, head):
+        try:
+            given = with_true_length(path, file) if offset is None else None
+            given = stack.enter_context(given) if given else path if offset is None else file
+            file.seek(0)
+            opened = stack.enter_context(_SequentialFile(given))
+            if (
+                opened.can_seek
+                and opened.frames < 1 << 62
+                and not opened.subtype.startswith("MPEG")
+            ):
+                return opened
+        except soundfile.LibsndfileError:
+            pass  # FFmpeg knows more codecs, and names the cause if it does not.
+    status = path.stat()
+    with _lock_of(path):
+        return _decoded(path, offset, (status.st_ino, status.st_size, status.st_ctime_ns))
+
+
+@functools.lru_cache(maxsize=64)
+def _lock_of(_path: Path) -> threading.Lock:
+    """So that threads that read segments of one recording do not all decode it."""
+    return threading.Lock()
+
+
+@functools.lru_cache(maxsize=4)
+def _decoded(path: Path, offset: int | None, _stamp: tuple[int, ...]) -> Decoded:
+    with _bytes_of(path, offset) as file:
+        head = file.read(1024)
+        file.seek(0)
+        if head.startswith(b"NIST_1A") and b"embedded-shorten" in head:
+            return unshortened(file, head)
+        try:
+            return through_ffmpeg(file)
+        except ValueError:
+            file.seek(0)
+            if needs_ffmpeg(file, head) or not head.startswith((b"RIFF", b"FORM", b".snd")):
+                raise
+            file.seek(0)
+        with soundfile.SoundFile(file) as other:  # A codec that only libsndfile knows.
+            parts = other.blocks(_READ_FRAMES, frames=other.frames, dtype="float32", always_2d=True)
+            return Decoded(collected(parts), other.samplerate, other.subtype)
+
+
 def load_audio(
     path: str | Path,
     sample_rate: int | None = None,
@@ -128,44 +227,15 @@ def load_audio(
     channel: int | None = None,
     raw: RawFormat | None = None,
 ) -> tuple[Tensor, int]:
-    """A file as ``(1, samples)`` floats in [-1, 1], and their rate.
+    """A file, or standard input as ``-``, as ``(1, samples)`` floats in [-1, 1], and their rate.
 
     Args:
         sample_rate: Resample to this rate.
         channel: Take this one, counted from 0, instead of the mean of all.
         raw: The layout of a headerless file.
     """
-    if not Path(path).exists():
+    if (path := Path(path)) != STANDARD_STREAM and not path.exists():
         raise FileNotFoundError(f"{path}: no such file")
     with open_audio(path, channel, raw) as audio:
         waveform, rate = audio.read()[None], audio.sample_rate
     return resample(waveform, rate, sample_rate or rate), sample_rate or rate
-
-
-def save_audio(path: str | Path, waveform: Tensor, sample_rate: int) -> None:
-    """Write one channel as 16-bit audio, or as float WAV if 16 bits would clip it."""
-    samples = waveform.detach().flatten().float().cpu().numpy()
-    kind = Path(path).suffix.lstrip(".").upper()
-    if kind not in ("WAV", "FLAC"):
-        raise ValueError(f"{path}: audio is written as .wav or .flac")
-    if kind != "WAV" and np.abs(samples).max(initial=0) > 1:
-        raise ValueError(f"{path}: the audio exceeds full scale, which only .wav can hold")
-    write_bytes(path, audio_bytes(samples, sample_rate, kind))
-
-
-def audio_bytes(samples: np.ndarray, sample_rate: int, kind: str = "WAV") -> bytes:
-    buffer, clips = io.BytesIO(), np.abs(samples).max(initial=0) > 1
-    soundfile.write(buffer, samples, sample_rate, "FLOAT" if clips else "PCM_16", format=kind)
-    return buffer.getvalue()
-
-
-def audio_files(folder: Path, with_raw: bool = True) -> list[Path]:
-    """The audio files under ``folder``, sorted, without hidden ones."""
-    suffixes = AUDIO_SUFFIXES | RAW_SUFFIXES if with_raw else AUDIO_SUFFIXES
-    return sorted(
-        path
-        for path in folder.rglob("*")
-        if path.suffix.lower() in suffixes
-        and not path.is_dir()
-        and not any(part.startswith(".") for part in path.relative_to(folder).parts)
-    )

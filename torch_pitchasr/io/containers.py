@@ -1,33 +1,53 @@
-"""Audio files that libsndfile would misread or refuse, made readable for it."""
+"""What must be known of a container before libsndfile can be trusted with it."""
 
 import io
 import re
-import shutil
 import struct
-import subprocess
 from pathlib import Path
 from typing import Any, BinaryIO
 
-import desphere
-
 _MAX_CHUNKS = 1000
-_MAX_SHORTEN_BYTES = 1 << 31
+_OGG_STREAM_START = b"OggS\x00\x02"
 
 
-def readable(path: Path) -> Path | BinaryIO:
-    """``path`` itself, or a stream that holds the same audio in a sound container."""
+def needs_ffmpeg(file: BinaryIO, head: bytes) -> bool:
+    """libsndfile guesses an MP3's length, stops after the first of joined Ogg files, and more."""
+    if head.startswith(_OGG_STREAM_START):
+        file.seek(1)
+        tail = b""
+        while part := file.read(1 << 20):
+            if _OGG_STREAM_START in tail + part:
+                return True
+            tail = part[-5:]
+        return False
+    is_mp3 = head.startswith(b"ID3") or (head[0] == 0xFF and head[1:2] >= b"\xe0")
+    return is_mp3 or (head.startswith(b"NIST_1A") and b"embedded-shorten" in head)
+
+
+def with_true_length(path: Path, file: BinaryIO) -> BinaryIO | None:
+    """A WAV whose header states too little, as it should have been. None for any other file."""
+    file.seek(0)
+    head, size = file.read(12), file.seek(0, io.SEEK_END)
+    if head[:4] == b"RIFF" and head[8:] == b"WAVE" and (field := _understated_length(file, size)):
+        return io.BufferedReader(_PatchedFile(path, {4: size - 8, field: size - field - 4}))
+    return None
+
+
+def archived(path: Path, offset: int) -> bytes:
+    """The recording at this place of a Kaldi archive: a WAV, or any file that kaldiio wrapped."""
     with path.open("rb") as file:
-        head = file.read(1024)
-        if not head:
-            raise ValueError("the file is empty")
-        if head.startswith(b"NIST_1A") and b"embedded-shorten" in head:
-            return io.BytesIO(_unshorten(path, head))
-        if head[:4] == b"RIFF" and head[8:12] == b"WAVE":
-            size = file.seek(0, io.SEEK_END)
-            if (field := _understated_length(file, size)) is not None:
-                patches = {4: size - 8, field: size - field - 4}
-                return io.BufferedReader(_PatchedFile(path, patches))
-    return path
+        left = file.seek(0, io.SEEK_END) - file.seek(min(offset, 1 << 62))
+        head = file.read(14)
+        if head.startswith(b"RIFF"):
+            skipped, size = 0, 8 + int.from_bytes(head[4:8], "little")
+        elif head.startswith(b"AUDIO") and len(head) == 14:
+            skipped, size = 6 + head[5], int.from_bytes(head[6 : 6 + head[5]], "little")
+        else:
+            raise ValueError(f"no recording starts at byte {offset}")
+        if skipped + size > left:
+            raise ValueError(f"the archive ends inside the recording at byte {offset}")
+        file.seek(offset + skipped)
+        return file.read(size)
 
 
 def _understated_length(file: BinaryIO, size: int) -> int | None:
@@ -80,27 +100,3 @@ class _PatchedFile(io.FileIO):
             if start <= offset < start + count:
                 memoryview(buffer).cast("B")[offset - start] = byte
         return count
-
-
-def _unshorten(path: Path, head: bytes) -> bytes:
-    """A shorten-compressed SPHERE file as WAV. ffmpeg is faster, but knows only linear PCM."""
-    fields = {name: int(value) for name, value in re.findall(rb"(\w+) -i (\d+)", head)}
-    channels, rate = fields.get(b"channel_count", 1), fields.get(b"sample_rate", 0)
-    stated = 2 * channels * fields.get(b"sample_count", 0)
-    if stated > _MAX_SHORTEN_BYTES:
-        raise ValueError(f"its header states {stated // 2} samples, too many to decompress")
-    if (ffmpeg := shutil.which("ffmpeg")) and b"pcm,embedded-shorten" in head:
-        command = [ffmpeg, "-v", "error", "-f", "nistsphere", "-i", "pipe:", "-f", "s16le", "pipe:"]
-        with path.open("rb") as file:
-            done = subprocess.run(command, stdin=file, capture_output=True, check=False)
-        # ffmpeg passes over damage in silence, so anything unexpected is left to desphere.
-        if done.returncode == 0 and 0 < len(done.stdout) == stated:
-            wav = io.BytesIO()
-            desphere.write_wav(
-                wav, channels=channels, sample_rate=rate, bits_per_sample=16, data=done.stdout
-            )
-            return wav.getvalue()
-    try:
-        return desphere.transcode_bytes(path.read_bytes())
-    except desphere.DesphereError as error:
-        raise ValueError(f"its shorten data cannot be decoded ({error})") from error

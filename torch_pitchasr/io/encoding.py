@@ -1,0 +1,96 @@
+"""Writing audio files."""
+
+import io
+from pathlib import Path
+
+import numpy as np
+import soundfile
+from torch import Tensor
+
+from torch_pitchasr.io.atomic import STANDARD_STREAM, write_bytes
+
+_LIBSNDFILE = {
+    **{
+        ".wav": "WAV",
+        ".wave": "WAV",
+        ".flac": "FLAC",
+        ".aif": "AIFF",
+        ".aiff": "AIFF",
+        ".au": "AU",
+    },
+    **{".caf": "CAF", ".w64": "W64", ".rf64": "RF64", ".sph": "NIST", ".ogg": "OGG", ".oga": "OGG"},
+}
+_FFMPEG = {
+    **dict.fromkeys((".m4a", ".m4b", ".mp4", ".3gp"), ("mp4", "aac")),
+    **{".mov": ("mov", "aac"), ".aac": ("adts", "aac"), ".mp3": ("mp3", "libmp3lame")},
+    **{".webm": ("webm", "libopus"), ".opus": ("ogg", "libopus"), ".wma": ("asf", "wmav2")},
+    **dict.fromkeys((".mka", ".mkv"), ("matroska", "flac")),
+}
+WRITTEN_SUFFIXES = (*_LIBSNDFILE, *_FFMPEG)
+_DEEPER_THAN_16_BITS = ("PCM_24", "PCM_32", "FLOAT", "DOUBLE")
+_BLOCK = 1 << 15
+
+
+def audio_bytes(
+    samples: np.ndarray, sample_rate: int, suffix: str = ".wav", subtype: str | None = None
+) -> bytes:
+    """``(samples,)`` or ``(channels, samples)`` as a file, with ``subtype`` if it can hold that.
+
+    Without one it has 16 bits, or floats if it is a WAV that 16 bits would clip.
+    """
+    frames, buffer, suffix = np.atleast_2d(samples).T, io.BytesIO(), suffix.lower()
+    if subtype is None and suffix == ".wav" and np.abs(samples).max(initial=0) > 1:
+        subtype = "FLOAT"
+    if suffix in _FFMPEG:
+        container, codec = _FFMPEG[suffix]
+        lossless = subtype == "alac" and container == "mp4"
+        _encode(buffer, frames, sample_rate, container, "alac" if lossless else codec)
+        return buffer.getvalue()
+    kind, nearest = _LIBSNDFILE[suffix], "PCM_24" if subtype in _DEEPER_THAN_16_BITS else "PCM_16"
+    held = soundfile.available_subtypes(kind)
+    subtype = next((s for s in (subtype, nearest) if s in held and not s.startswith("MPEG")), None)
+    frames = frames if subtype in ("FLOAT", "DOUBLE") else frames.clip(-1, 1)
+    try:
+        with soundfile.SoundFile(
+            buffer, "w", sample_rate, frames.shape[1], subtype, format=kind
+        ) as file:
+            for start in range(0, len(frames), _BLOCK):  # Vorbis overruns its stack on long writes.
+                file.write(frames[start : start + _BLOCK])
+    except soundfile.LibsndfileError as error:
+        raise ValueError(f"{suffix} cannot hold this audio ({error.error_string})") from error
+    return buffer.getvalue()
+
+
+def _encode(
+    buffer: io.BytesIO, frames: np.ndarray, sample_rate: int, container: str, codec: str
+) -> None:
+    import av
+
+    rates = sorted(
+        av.Codec(codec, "w").audio_rates
+        or [min(sample_rate, 48000 if codec == "wmav2" else sample_rate)]
+    )
+    rate, layout = next((r for r in rates if r >= sample_rate), rates[-1]), f"{frames.shape[1]}c"
+    try:
+        with av.open(buffer, "w", container) as file:
+            stream = file.add_stream(codec, rate, layout=layout)
+            stream.bit_rate = frames.shape[1] * min(96_000, 4 * rate)  # type: ignore[union-attr]
+            for start in range(0, len(frames), _BLOCK):
+                block = np.float32(frames[start : start + _BLOCK].clip(-1, 1)).reshape(1, -1)
+                frame = av.AudioFrame.from_ndarray(block, "flt", layout)
+                frame.sample_rate, frame.pts = sample_rate, start
+                file.mux(stream.encode(frame))  # type: ignore[union-attr]
+            file.mux(stream.encode(None))  # type: ignore[union-attr]
+    except av.FFmpegError as error:
+        raise ValueError(f"{codec} cannot hold this audio ({error.strerror})") from error
+
+
+def save_audio(path: str | Path, waveform: Tensor, sample_rate: int) -> None:
+    """Write one channel as 16-bit audio, or as float WAV if 16 bits would clip it."""
+    samples, suffix = waveform.detach().flatten().float().cpu().numpy(), Path(path).suffix.lower()
+    suffix = ".wav" if Path(path) == STANDARD_STREAM else suffix
+    if suffix not in WRITTEN_SUFFIXES:
+        raise ValueError(f"{path}: audio is written as {', '.join(WRITTEN_SUFFIXES)}")
+    if suffix != ".wav" and np.abs(samples).max(initial=0) > 1:
+        raise ValueError(f"{path}: the audio exceeds full scale, which only .wav can hold")
+    write_bytes(path, audio_bytes(samples, sample_rate, suffix))
