@@ -6,7 +6,8 @@ from pathlib import Path
 from torch import Tensor
 
 from torch_pitchasr.data.clips import Clip
-from torch_pitchasr.io.audio import audio_files, load_audio
+from torch_pitchasr.io.audio import load_audio
+from torch_pitchasr.io.folders import audio_files
 
 DIGITS = ("zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine", "oh")
 
@@ -22,7 +23,7 @@ def an4(root: Path, part: str, sample_rate: int = 8000) -> list[Clip]:
     for listing in root.glob("etc/an4_*.transcription"):
         for *words, name in filter(None, map(str.split, listing.read_text().splitlines())):
             transcripts[name.strip("()")] = tuple(w.lower() for w in words if w[0] != "<")
-    files = [path for path in audio_files(root / "wav", False) if path.stem in transcripts]
+    files = [path for path in audio_files(root / "wav") if path.stem in transcripts]
     if not files:
         raise FileNotFoundError(
             f"{root}: no AN4 here (etc/ and wav/); get it from https://github.com/cmusphinx/an4"
@@ -64,7 +65,7 @@ def digit_strings(clips: list[Clip]) -> list[Clip]:
 
 def load_noises(path: Path, sample_rate: int = 8000) -> dict[str, Tensor]:
     """One recording, or each one under a folder, by name."""
-    files = audio_files(path, with_raw=False) if path.is_dir() else [path]
+    files = audio_files(path) if path.is_dir() else [path]
     if not files:
         raise FileNotFoundError(f"{path}: no audio files here; any recordings of noise will do")
     stems = Counter(file.stem for file in files)

@@ -15,6 +15,12 @@ def transcript_words(text: str) -> tuple[str, ...]:
     return tuple(word.replace("\u2019", "'") for word in words if word)
 
 
+def spoken_words(transcript: str | Sequence[str]) -> list[str]:
+    """:func:`transcript_words` without the dashes and other marks that stand alone."""
+    words = transcript_words(transcript if isinstance(transcript, str) else " ".join(transcript))
+    return [word for word in words if any(map(str.isalnum, word))]
+
+
 class Lexicon(Mapping[str, list[str]]):
     """Each word's pronunciations. They stay one string until asked for, so 100,000 load quickly."""
 

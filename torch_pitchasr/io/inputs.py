@@ -3,9 +3,11 @@
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from torch_pitchasr.io.audio import audio_files
+from torch_pitchasr.io.atomic import STANDARD_STREAM
+from torch_pitchasr.io.folders import read_folder
+from torch_pitchasr.io.json_manifests import read_json
 from torch_pitchasr.io.kaldi import read_data_directory
-from torch_pitchasr.io.tables import has_header, read_delimited, read_json_lines
+from torch_pitchasr.io.tables import has_header, read_delimited
 from torch_pitchasr.io.text import numbered_lines
 from torch_pitchasr.io.utterances import Utterance, locate, with_unique_ids
 
@@ -41,14 +43,16 @@ def read_inputs(
 
 def _read_one(path: Path, encoding: str | None) -> Iterator[Utterance]:
     kind = Path(path.name.lower().removesuffix(".gz")).suffix
-    if (path / "wav.scp").is_file():
+    if path == STANDARD_STREAM:
+        yield Utterance(path, "stdin")
+    elif (path / "wav.scp").is_file():
         yield from read_data_directory(path / "wav.scp", encoding)
     elif path.is_dir():
-        yield from map(Utterance, audio_files(path))
+        yield from read_folder(path, encoding)
     elif kind == ".scp":
         yield from read_data_directory(path, encoding)
     elif kind in (".jsonl", ".json", ".ndjson"):
-        yield from read_json_lines(path, encoding)
+        yield from read_json(path, encoding)
     elif kind in (".csv", ".tsv") or (kind == ".txt" and has_header(path, encoding)):
         yield from read_delimited(path, encoding)
     elif kind in (".txt", ".lst", ".list"):

@@ -1,6 +1,7 @@
 """Kaldi data directories and archives."""
 
 import io
+import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
@@ -12,39 +13,53 @@ from torch_pitchasr.io.utterances import Utterance, escape, locate, seconds
 
 
 def read_data_directory(scp: Path, encoding: str | None = None) -> Iterator[Utterance]:
-    """``wav.scp``, with the ``segments``, ``text``, ``utt2spk`` and ``spk2gender`` beside it."""
+    """``wav.scp``, with the tables of segments, words, speakers and channels beside it."""
 
     def table(name: str) -> dict[str, tuple[str, str]]:
         path = scp.with_name(name)
         return _keyed(path, encoding) if scp.name == "wav.scp" and path.exists() else {}
 
-    sources: dict[str, Path | str] = {}
-    for key, (place, value) in _keyed(scp, encoding).items():
-        if not value:
-            raise ValueError(f"{place}: expected an id, then a path or a command")
-        if value.endswith("|"):
-            sources[key] = value[:-1].strip()
-        else:  # Published directories give their paths from the corpus's own folder.
-            sources[key] = locate(value.strip('"'), scp, scp.absolute().parent.parent)
+    sources = {
+        key: _source(value, place, scp) for key, (place, value) in _keyed(scp, encoding).items()
+    }
     texts, speakers, genders = table("text"), table("utt2spk"), table("spk2gender")
     segments = table("segments") or {key: ("", f"{key} 0 -1") for key in sources}
+    sides = table("reco2file_and_channel")
     for key, (place, value) in segments.items():
         fields = value.split()
         if len(fields) not in (3, 4) or not all(map(str.isdecimal, fields[3:])):
             raise ValueError(f"{place}: expected an id, a recording, a start and an end")
         if fields[0] not in sources:
             raise ValueError(f"{place}: the recording {fields[0]!r} is not in {scp}")
-        speaker = speakers.get(key, ("", ""))[1]
-        yield Utterance(
-            sources[fields[0]],
-            key,
-            transcript_words(texts[key][1]) if key in texts else None,
-            speaker,
-            seconds(fields[1], place),
-            None if fields[2] in ("-1", "-1.0") else seconds(fields[2], place),
-            int(fields[3]) if fields[3:] else None,
-            {"speaker": speaker} | ({"gender": genders[speaker][1]} if speaker in genders else {}),
+        speaker, side = (
+            speakers.get(key, ("", ""))[1],
+            sides.get(fields[0], ("", fields[0]))[1].split(),
         )
+        about = {"speaker": speaker} | dict(zip(("recording_id", "side"), side, strict=False))
+        yield sources[fields[0]].replaced(
+            id=key,
+            words=transcript_words(texts[key][1]) if key in texts else None,
+            speaker=speaker,
+            start=seconds(fields[1], place),
+            end=None
+            if re.fullmatch(r"-0*1(\.0*)?([eE][-+]?0+)?", fields[2])
+            else seconds(fields[2], place),
+            channel=int(fields[3]) if fields[3:] else None,
+            columns=about | ({"gender": genders[speaker][1]} if speaker in genders else {}),
+        )
+
+
+def _source(value: str, place: str, scp: Path) -> Utterance:
+    if not value:
+        raise ValueError(f"{place}: expected an id, then a path or a command")
+    if value.endswith("|"):
+        return Utterance(value[:-1].strip())
+    # Published directories give their paths from the corpus's own folder, or from a recipe's.
+    roots, name = scp.absolute().parents[1:3], value.strip('"')
+    archive, offset = re.fullmatch(r"(.*?)(?::([0-9]{1,18}))?", name, re.DOTALL).groups()  # type: ignore[union-attr]
+    if offset is None or locate(name, scp, *roots).exists():
+        return Utterance(locate(name, scp, *roots))
+    return Utterance(locate(archive, scp, *roots), archive_offset=int(offset))
 
 
 def _keyed(path: Path, encoding: str | None) -> dict[str, tuple[str, str]]:

@@ -8,6 +8,7 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 from urllib.parse import quote
 
 
@@ -21,9 +22,16 @@ class Utterance:
     speaker: str = ""
     start: float = 0.0
     end: float | None = None
-    channel: int | None = None
+    channel: int | tuple[int, ...] | None = None
     columns: Mapping[str, str] = dataclasses.field(default_factory=dict, compare=False)
     """Everything that the manifest says of it, by lower-case name."""
+    in_samples: bool = False
+    """Whether the start and the end count samples, and not seconds."""
+    archive_offset: int | None = None
+    """The byte of a Kaldi archive at which the recording starts."""
+
+    def replaced(self, **changes: Any) -> "Utterance":
+        return dataclasses.replace(self, **changes)
 
     @property
     def label(self) -> str:
@@ -38,7 +46,7 @@ def seconds(value: object, place: str, decimal_comma: bool = False) -> float:
         number = float(text)
     except ValueError:
         number = math.nan
-    if not 0 <= number < 1e9:
+    if not 0 <= number < 1e12:
         raise ValueError(f"{place}: {value!r} is not a time in seconds, such as 1.25")
     return number
 
@@ -83,13 +91,19 @@ def with_unique_ids(utterances: Sequence[Utterance]) -> list[Utterance]:
     for name, utterance in zip(ids, distinct, strict=True):
         if (other := seen.setdefault(name, utterance)) is not utterance:
             raise ValueError(f"the id {name!r} is given twice: {other.source}, {utterance.source}")
-    return [dataclasses.replace(u, id=name) for name, u in seen.items()]
+    return [u.replaced(id=name) for name, u in seen.items()]
 
 
 def _place(utterance: Utterance) -> tuple[object, ...]:
     source = utterance.source
     where = source.absolute() if isinstance(source, Path) else source
-    return where, utterance.start, utterance.end, utterance.channel
+    return (
+        where,
+        utterance.start,
+        utterance.end,
+        utterance.channel,
+        *filter(None, [utterance.archive_offset]),
+    )
 
 
 def _names(utterance: Utterance) -> list[str]:
