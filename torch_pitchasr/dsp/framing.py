@@ -33,6 +33,15 @@ class Framing:
     def hop_length(self) -> int:
         return self.samples(self.hop_duration)
 
+    @property
+    def true(self) -> "Framing":
+        """With the durations that its whole samples have. At 22,050 Hz a hop is not 10 ms."""
+        return Framing(
+            self.sample_rate,
+            self.frame_length / self.sample_rate,
+            self.hop_length / self.sample_rate,
+        )
+
     def samples(self, seconds: float) -> int:
         return int(seconds * self.sample_rate + 1e-6)
 

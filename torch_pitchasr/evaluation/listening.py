@@ -10,7 +10,6 @@ from rich.console import Console
 
 from torch_pitchasr.corpus.reading import AudioReader, Reading
 from torch_pitchasr.evaluation.quality import (
-    MAX_SECONDS,
     MEASURES,
     Summary,
     Unscorable,
@@ -52,8 +51,7 @@ class QualityReport:
             try:
                 if name not in files:
                     raise Unscorable("there is no output with its id")
-                if (block := self.reader.whole(utterance, MAX_SECONDS)) is None:
-                    raise Unscorable(f"PESQ takes at most {MAX_SECONDS} s")
+                block = self.reader.whole(utterance)
                 processed, _ = load_audio(files[name], block.sample_rate)
                 self.scores[system][name] = quality_scores(
                     block.waveform, processed, block.sample_rate

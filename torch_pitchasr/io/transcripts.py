@@ -1,8 +1,11 @@
-"""Transcripts as text, CTM and HTK label files."""
+"""Timed words as text, CTM, JSON Lines, TextGrids and HTK label files."""
 
+import json
 import re
+import tempfile
 from collections.abc import Iterable, Sequence
 from pathlib import Path, PurePosixPath
+from typing import Any, NamedTuple
 
 from torch_pitchasr.hmm.words import Word
 from torch_pitchasr.io.htk_features import TICKS_PER_SECOND
@@ -12,13 +15,65 @@ from torch_pitchasr.io.text import numbered_lines
 MLF_HEADER = "#!MLF!#\n"
 
 
+class Said(NamedTuple):
+    """The words of one recording or utterance."""
+
+    name: str
+    words: Sequence[Word]
+    channel: str = "1"
+
+
 def text_entry(name: str, words: Sequence[Word]) -> str:
     return f"{name}\t{' '.join(word.word for word in words)}\n"
 
 
-def ctm_entry(name: str, words: Sequence[Word]) -> str:
-    key = kaldi_key(name)
-    return "".join(f"{key} 1 {start:.3f} {end - start:.3f} {word}\n" for word, start, end in words)
+def ctm(entries: Iterable[Said], phones: bool = False) -> str:
+    """Sorted by name, channel and time, as sclite needs it."""
+    rows = sorted(
+        (kaldi_key(name).encode(errors="surrogateescape"), channel, start, end, label)
+        for name, words, channel in entries
+        for word in words
+        for label, start, end in (word.phones if phones else [word])
+    )
+    return "".join(
+        f"{key.decode(errors='surrogateescape')} {channel} {start:.3f} {end - start:.3f} {label}\n"
+        for key, channel, start, end, label in rows
+    )
+
+
+def json_entry(name: str, words: Sequence[Word]) -> str:
+    def timed(kind: str, label: str, start: float, end: float) -> dict[str, Any]:
+        return {kind: label, "start": round(start, 3), "end": round(end, 3)}
+
+    described = [
+        timed("word", *word)
+        | {"confidence": round(word.confidence, 3)}
+        | ({"tags": word.tags} if word.tags else {})
+        | ({"phones": [timed("phone", *phone) for phone in word.phones]} if word.phones else {})
+        for word in words
+    ]
+    record = {"id": name, "text": " ".join(word.word for word in words), "words": described}
+    return json.dumps(record | {"format_version": 1}, ensure_ascii=False) + "\n"
+
+
+def textgrid(words: Sequence[Word], duration: float) -> bytes:
+    """With a tier of words, and one of phones if they have any."""
+    from praatio.textgrid import IntervalTier, Textgrid
+
+    grid, tiers = (
+        Textgrid(0, duration),
+        {"words": words, "phones": [p for w in words for p in w.phones]},
+    )
+    for name, labels in tiers.items():
+        if labels or name == "words":
+            intervals = [
+                (round(start, 4), min(round(end, 4), duration), label)
+                for label, start, end in labels
+            ]
+            grid.addTier(IntervalTier(name, intervals, 0, duration))
+    with tempfile.TemporaryDirectory() as folder:
+        grid.save(f"{folder}/grid", "long_textgrid", includeBlankSpaces=True)
+        return Path(folder, "grid").read_bytes()
 
 
 def mlf_entry(name: str, words: Sequence[Word]) -> str:
@@ -35,8 +90,17 @@ def htk_quote(text: str) -> str:
 
 
 def htk_unquote(text: str) -> str:
-    quoted = len(text) > 1 and text[0] == text[-1] == '"'
-    return re.sub(r"\\(.)", r"\1", text[1:-1]) if quoted else text
+    """HTK writes each byte over 127 as three octal digits. They are UTF-8, or failing that Latin-1."""
+
+    def unescaped(match: re.Match[bytes]) -> bytes:
+        return bytes([int(match[1], 8)]) if len(match[1]) == 3 else match[1]
+
+    quoted = len(text) > 1 and text[0] == text[-1] and text[0] in "\"'"
+    content = re.sub(rb"\\([0-3][0-7]{2}|.)", unescaped, (text[1:-1] if quoted else text).encode())
+    try:
+        return content.decode()
+    except UnicodeDecodeError:
+        return content.decode("latin-1")
 
 
 def read_htk_labels(path: str | Path, encoding: str | None = None) -> dict[str, list[Word]]:
@@ -63,6 +127,8 @@ def read_htk_labels(path: str | Path, encoding: str | None = None) -> dict[str, 
 def _labels(lines: Iterable[tuple[str, str]]) -> list[Word]:
     words = []
     for _, line in lines:
+        if line == "///":  # The alternatives to the best transcript follow.
+            break
         fields = re.findall(r'"(?:\\.|[^"\\])*"|\S+', line)
         times: list[float] = []
         while len(times) < 2 and len(fields) > 1 and re.fullmatch(r"[0-9]{1,18}", fields[0]):
