@@ -20,7 +20,7 @@ from torch_pitchasr.hmm.compensation import compensated_scores
 from torch_pitchasr.hmm.confidence import unit_posteriors, word_evidence
 from torch_pitchasr.hmm.grammar import Grammar, word_chain
 from torch_pitchasr.hmm.graphs import Graph
-from torch_pitchasr.hmm.lexicon import Pronunciations, transcript_words
+from torch_pitchasr.hmm.lexicon import Pronunciations, spoken_words
 from torch_pitchasr.hmm.model import HMM
 from torch_pitchasr.hmm.paths import Spoken, words_along
 from torch_pitchasr.hmm.phones import PhoneHMM
@@ -79,6 +79,8 @@ class Recognizer(nn.Module):
             raise ValueError(f"the beam is a positive log likelihood, which {beam} is not")
         self.frontend, self.hmm, self.pmc, self.beam = frontend, hmm, pmc, beam
         self.grammar, self.reject = grammar, reject
+        self.tuning: Any = None
+        """The report of the :func:`~torch_pitchasr.tune` that made it."""
         self._built: tuple[Any, Graph] | None = None
 
     @property
@@ -270,21 +272,25 @@ class Recognizer(nn.Module):
         waveform, lengths = self._prepared(waveform, lengths, sample_rate)
         if isinstance(transcripts, str) or len(transcripts) != len(waveform):
             raise ValueError(f"give a list with a transcript for each of the {len(waveform)} items")
-        spoken = [transcript_words(t if isinstance(t, str) else " ".join(t)) for t in transcripts]
-        spoken = [[word for word in words if any(map(str.isalnum, word))] for words in spoken]
-        if waveform.shape[1] <= WINDOW_SECONDS * self.sample_rate:
-            aligned = self.decode(self.frontend(waveform, lengths), spoken)
-        else:
-            aligned = [
-                align_in_windows(self._align_window, item[:length], words, self.frontend.framing)
-                for item, length, words in zip(waveform, lengths.tolist(), spoken, strict=True)
-            ]
+        spoken = list(map(spoken_words, transcripts))
+        aligned = self.fit_transcripts(waveform, lengths, spoken)
         for item, (found, words) in enumerate(zip(aligned, spoken, strict=True)):
             if len(found) != len(words):
                 raise ValueError(
                     f"item {item} is too short for the {len(words)} words of its transcript"
                 )
         return aligned
+
+    def fit_transcripts(
+        self, waveform: Tensor, lengths: Tensor, transcripts: Sequence[Sequence[str]]
+    ) -> list[list[Word]]:
+        """:meth:`align` without its checks. An item that is too short lacks some words or all."""
+        if waveform.shape[1] <= WINDOW_SECONDS * self.sample_rate:
+            return self.decode(self.frontend(waveform, lengths), transcripts)
+        return [
+            align_in_windows(self._align_window, item[:length], words, self.frontend.framing)
+            for item, length, words in zip(waveform, lengths.tolist(), transcripts, strict=True)
+        ]
 
     def _align_window(self, samples: Tensor, words: Sequence[str], open_ended: bool) -> list[Word]:
         out = self.frontend(samples[None])

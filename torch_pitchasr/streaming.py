@@ -108,7 +108,7 @@ class Stream:
             return empty(batch, 0)
         if isinstance(self.module, PitchTracker):
             return PitchTrack(empty(batch, 0), empty(batch, 0), empty(0), lengths)
-        mask = empty(batch, 0, self.module.n_statics) if self.module.has_mask else None
+        mask = empty(batch, 0, self.module.n_channels) if self.module.has_mask else None
         return FrontendOutput(empty(batch, 0, self.module.n_features), lengths, mask)
 
 

@@ -1,34 +1,43 @@
-"""Runs a batched computation over any number of utterances, in bounded memory."""
+"""Runs a batched computation over any number of utterances, in bounded memory.
+
+Threads read ahead, another sorts and pads the next window of audio, and this one computes.
+"""
 
 import dataclasses
 import logging
+import time
 from collections import defaultdict, deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import nullcontext
+from itertools import chain, islice
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
+from torch_pitchasr.corpus.appetite import PeakMemory
+from torch_pitchasr.corpus.background import one_ahead
 from torch_pitchasr.corpus.progress import progress_bar
-from torch_pitchasr.corpus.reading import WHOLE_SECONDS, AudioReader, Block
+from torch_pitchasr.corpus.reading import AudioReader, Block
 from torch_pitchasr.data.clips import length_buckets, pad_batch
 from torch_pitchasr.data.shards import choose_device
-from torch_pitchasr.dsp.boundary import WRONG_SCALE
+from torch_pitchasr.dsp.resample import resample, resampled_lengths
 from torch_pitchasr.io.audio import AudioError
 from torch_pitchasr.io.utterances import Utterance
 
 T = TypeVar("T")
 logger = logging.getLogger("torch_pitchasr")
 
-_Read = Block | str | None
-"""An utterance's audio, or why it is unreadable, or None if it is too long to read at once."""
-
+# In seconds of audio. A window is sorted by length, computed and saved together.
+_FIRST_WINDOW, _LONGEST_WINDOW, _LONGEST_BATCH, _MEASURED_BATCH = 10.0, 2400.0, 1200.0, 4.0
 _BATCHES_SORTED_TOGETHER = 8
-_READ_AHEAD = 64
+# In seconds on the clock: to read a window, and to compute it.
+_READING_TIME, _COMPUTING_TIME = 2.0, 10.0
+_READ_TOGETHER = 8
+_GREEDIEST = 30e6
+"""Bytes for a second of audio, until the computation has been measured."""
 _OUT_OF_MEMORY = "out of memory, even in a batch of its own"
-_MEGABYTES_PER_SECOND = 3.0
-"""The working memory of the hungriest front end, for each second of 8 kHz audio."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -39,14 +48,13 @@ class Running:
     memory: float | None = None
     """Megabytes for one batch. The default suits a CPU's cache, or takes a third of a GPU."""
     workers: int = 2
-    """Threads that read and resample audio."""
+    """Threads that read audio. A GPU gets four times as many."""
     progress: bool = False
 
-    def batch_samples(self, device: torch.device) -> float:
-        megabytes = self.memory or 200
+    def batch_bytes(self, device: torch.device) -> float:
         if self.memory is None and device.type == "cuda":
-            megabytes = torch.cuda.mem_get_info(device)[0] / 3e6
-        return 8000 * megabytes / _MEGABYTES_PER_SECOND
+            return torch.cuda.mem_get_info(device)[0] / 3
+        return 1e6 * (self.memory or 100)
 
 
 class Report(NamedTuple):
@@ -58,138 +66,178 @@ class Report(NamedTuple):
     """For each skipped input, its name and the cause."""
 
 
-class Engine(Generic[T]):
-    """``compute(waveform, lengths, sample_rate)`` gives a result for each item of a batch.
+class Failure(NamedTuple):
+    utterance: Utterance
+    message: str
 
-    ``trim(result, block)`` then cuts one down to the part that its block answers for.
+
+class _Batch(NamedTuple):
+    places: list[int]
+    waveform: Tensor
+    lengths: Tensor
+
+
+_Piece = Block | Failure
+
+
+class Engine(Generic[T]):
+    """``compute(waveform, lengths, blocks)`` gives a result for each block, or its ``Failure``.
+
+    The batch is on the device, at the blocks' ``sample_rate``, with a row for each channel.
     """
 
     def __init__(
         self,
-        compute: Callable[[Tensor, Tensor, int], Sequence[Any]],
-        trim: Callable[[Any, Block], T],
+        compute: Callable[[Tensor, Tensor, list[Block]], Sequence[T | Failure]],
         reader: AudioReader,
         running: Running,
     ) -> None:
-        self.compute = compute
-        self.trim = trim
-        self.reader = reader
-        self.running = running
+        self.compute, self.reader, self.running = compute, reader, running
         self.device = choose_device(running.device)
-        self.budget = running.batch_samples(self.device)
+        self.memory, self.appetite = running.batch_bytes(self.device), 0.0
+        self.longest_batch, self.window = _LONGEST_BATCH, min(_FIRST_WINDOW, self.memory / 1e6)
         self.failures: list[str] = []
-        self.seconds = 0.0
+
+    @property
+    def batch_seconds(self) -> float:
+        return min(self.memory / (self.appetite or _GREEDIEST), self.longest_batch)
 
     def run(self, utterances: Sequence[Utterance]) -> Iterator[list[tuple[Utterance, list[T]]]]:
         """Groups of utterances in their order, each with the results of its blocks.
 
         One that fails is logged, added to ``failures`` and left out.
         """
+        held: list[T | Failure] = []
         with progress_bar(len(utterances), self.running.progress) as update:
-            for window in self._windows(utterances):
-                outcomes = self._window_outcomes(window)
-                finished = []
-                for (utterance, _), outcome in zip(window, outcomes, strict=True):
-                    if isinstance(outcome, list):
-                        finished.append((utterance, outcome))
+            for pieces, batches in one_ahead(self._windows(utterances)):
+                finished, ended = [], 0
+                for piece, result in zip(pieces, self._results(pieces, batches), strict=True):
+                    held.append(result)
+                    if isinstance(piece, Block) and piece.stop is not None:
+                        continue
+                    if failure := next((r for r in held if isinstance(r, Failure)), None):
+                        self.failures.append(failure.message)
+                        logger.warning("skipped %s", failure.message)
                     else:
-                        self.failures.append(outcome)
-                        logger.warning("skipped %s", outcome)
-                yield finished
-                update(len(window), self.seconds)
+                        finished.append((piece.utterance, held))
+                    held, ended = [], ended + 1
+                yield finished  # type: ignore[misc]
+                update(ended, _seconds(pieces))
 
-    def _windows(self, utterances: Iterable[Utterance]) -> Iterator[list[tuple[Utterance, _Read]]]:
-        """Runs of utterances that fill a few batches, read ahead by the workers."""
-        window, samples = [], 0.0
-        for utterance, read in self._read_ahead(utterances):
-            window.append((utterance, read))
-            samples += len(read.waveform) if isinstance(read, Block) else self.budget
-            if samples >= _BATCHES_SORTED_TOGETHER * self.budget or read is None:
-                yield window
-                window, samples = [], 0
-        if window:
-            yield window
+    def _pieces(self, utterance: Utterance) -> Iterator[_Piece]:
+        try:
+            yield from self.reader.blocks(utterance)
+        except AudioError as error:
+            yield Failure(utterance, str(error))
 
-    def _read_ahead(self, utterances: Iterable[Utterance]) -> Iterator[tuple[Utterance, _Read]]:
-        def read(utterance: Utterance) -> tuple[Utterance, _Read]:
-            try:
-                return utterance, self.reader.whole(utterance, WHOLE_SECONDS)
-            except AudioError as error:
-                return utterance, str(error)
+    def _begun(self, utterances: Iterable[Utterance]) -> list[tuple[_Piece, Iterator[_Piece]]]:
+        """The first piece of each. The rest of a long recording is read when its turn comes."""
+        begun = []
+        for pieces in map(self._pieces, utterances):
+            first = next(pieces)
+            more = isinstance(first, Block) and first.stop is not None
+            begun.append((first, pieces if more else iter(list(pieces))))
+        return begun
 
-        if self.running.workers == 0:
-            yield from map(read, utterances)
+    def _read_ahead(self, utterances: Iterable[Utterance]) -> Iterator[_Piece]:
+        """About a quarter of a window ahead, going by the length of what was read before."""
+        threads = self.running.workers * (4 if self.device.type == "cuda" else 1)
+        if not threads:
+            yield from chain.from_iterable(map(self._pieces, utterances))
             return
-        pending: deque[Future[tuple[Utterance, _Read]]] = deque()
-        with ThreadPoolExecutor(self.running.workers) as pool:
-            for utterance in utterances:
-                pending.append(pool.submit(read, utterance))
-                if len(pending) > _READ_AHEAD:
-                    yield pending.popleft().result()
-            while pending:
-                yield pending.popleft().result()
+        left, pending = iter(utterances), deque[Future[Any]]()
+        together = 1
+        with ThreadPoolExecutor(threads) as pool:
+            while True:
+                while len(pending) < 2 * threads and (some := list(islice(left, together))):
+                    pending.append(pool.submit(self._begun, some))
+                if not pending:
+                    return
+                begun = pending.popleft().result()
+                each = _seconds(first for first, _ in begun) / len(begun) + 0.1
+                together = int(min(max(1, self.window / (8 * threads * each)), _READ_TOGETHER))
+                for first, rest in begun:
+                    yield first
+                    yield from rest
 
-    def _window_outcomes(self, window: list[tuple[Utterance, _Read]]) -> list[list[T] | str]:
-        whole = iter(self._results([read for _, read in window if isinstance(read, Block)]))
-        outcomes: list[list[T] | str] = []
-        for utterance, read in window:
-            if isinstance(read, str):
-                outcomes.append(read)
-                continue
-            try:
-                results = self._long_results(utterance) if read is None else [next(whole)]
-            except AudioError as error:
-                outcomes.append(str(error))
-                continue
-            causes = [f"{utterance.label}: {r}" for r in results if isinstance(r, str)]
-            outcomes.append(causes[0] if causes else [r for r in results if not isinstance(r, str)])
-        return outcomes
+    def _windows(
+        self, utterances: Iterable[Utterance]
+    ) -> Generator[tuple[list[_Piece], list[_Batch]], None, None]:
+        pieces, seconds, since = list[_Piece](), 0.0, time.monotonic()
+        for piece in self._read_ahead(utterances):
+            pieces.append(piece)
+            seconds += _seconds([piece])
+            if seconds >= self.window or time.monotonic() - since > _READING_TIME:
+                yield pieces, self._batches(pieces)
+                pieces, seconds, since = [], 0.0, time.monotonic()
+        if pieces:
+            yield pieces, self._batches(pieces)
 
-    def _long_results(self, utterance: Utterance) -> list[T | str]:
-        results, held = [], []
-        for block in self.reader.blocks(utterance):
-            held.append(block)
-            if block.stop is None or (len(held) + 1) * len(block.waveform) > self.budget:
-                results += self._results(held)
-                held = []
+    def _batches(self, pieces: Sequence[Any]) -> list[_Batch]:
+        by_rate, batches = defaultdict(list), []
+        for place, piece in enumerate(pieces):
+            if isinstance(piece, Block):
+                by_rate[piece.source_rate].append(place)
+        for places in by_rate.values():
+            for bucket in length_buckets([pieces[p].seconds for p in places], self.batch_seconds):
+                batches.append(self._padded(pieces, [places[index] for index in bucket]))
+        return batches
+
+    def _padded(self, blocks: Sequence[Any], places: list[int]) -> _Batch:
+        waveform, lengths = pad_batch(
+            [row for p in places for row in torch.atleast_2d(blocks[p].waveform)]
+        )
+        return _Batch(
+            places, waveform.pin_memory() if self.device.type == "cuda" else waveform, lengths
+        )
+
+    def _results(self, pieces: list[Any], batches: list[_Batch]) -> list[Any]:
+        """Also sizes the windows to come, so that results are saved every few seconds."""
+        results, started = list(pieces), time.monotonic()
+        for batch in batches:
+            for place, result in zip(batch.places, self._attempt(pieces, batch), strict=True):
+                results[place] = result
+        in_time = _COMPUTING_TIME * _seconds(pieces) / (time.monotonic() - started + 1e-6)
+        sortable = _BATCHES_SORTED_TOGETHER * self.batch_seconds
+        self.window = min(4 * self.window, max(in_time, 1), sortable, _LONGEST_WINDOW)
         return results
 
-    def _results(self, blocks: list[Block]) -> list[T | str]:
-        by_rate = defaultdict(list)
-        for index, block in enumerate(blocks):
-            by_rate[block.sample_rate].append(index)
-        results: dict[int, T | str] = {}
-        for indices in by_rate.values():
-            for bucket in length_buckets([len(blocks[i].waveform) for i in indices], self.budget):
-                batch = [indices[i] for i in bucket]
-                results.update(zip(batch, self._attempt([blocks[i] for i in batch]), strict=True))
-        self.seconds += sum(len(b.waveform[b.kept()]) / b.sample_rate for b in blocks)
-        return [results[index] for index in range(len(blocks))]
-
-    def _attempt(self, blocks: list[Block]) -> list[T | str]:
-        """The batch's results. One that fails is halved, until a lone block gives the cause."""
+    def _attempt(self, pieces: list[Any], batch: _Batch) -> Sequence[T | Failure]:
+        """A batch that runs out of memory is halved, until a lone block is to blame."""
+        blocks = [pieces[place] for place in batch.places]
+        rates, seconds = (
+            (blocks[0].source_rate, blocks[0].sample_rate),
+            batch.waveform.numel() / blocks[0].source_rate,
+        )
+        measured = (
+            not self.appetite
+            and (len(pieces) > 1 or blocks[0].stop is not None)
+            and seconds >= min(_MEASURED_BATCH, self.batch_seconds / 2)
+        )
         try:
-            waveform, lengths = pad_batch([block.waveform for block in blocks])
-            if self.device.type == "cuda":
-                waveform = waveform.pin_memory()
-            with torch.no_grad():
-                waveform = waveform.to(self.device, non_blocking=self.device.type == "cuda")
-                results = self.compute(waveform, lengths.to(self.device), blocks[0].sample_rate)
-            return [self.trim(result, block) for result, block in zip(results, blocks, strict=True)]
+            with torch.no_grad(), PeakMemory() if measured else nullcontext() as peak:
+                waveform, lengths = (
+                    x.to(self.device, non_blocking=self.device.type == "cuda") for x in batch[1:]
+                )
+                waveform = resample(waveform, *rates, lengths)
+                results = self.compute(waveform, resampled_lengths(lengths, *rates), blocks)
+            self.appetite = self.appetite if peak is None else peak.bytes / seconds
+            return results
         except (MemoryError, RuntimeError) as error:
-            if (cause := _cause_in_the_input(error)) is None:
+            if not _is_out_of_memory(error):
                 raise
         # Only here, past the handler, has the traceback let go of the failed batch's tensors.
         if len(blocks) == 1:
-            return [cause]
-        half = len(blocks) // 2
-        if cause == _OUT_OF_MEMORY:
-            self.budget = min(self.budget, max(half * len(block.waveform) for block in blocks))
-        return self._attempt(blocks[:half]) + self._attempt(blocks[half:])
+            return [Failure(blocks[0].utterance, f"{blocks[0].utterance.label}: {_OUT_OF_MEMORY}")]
+        self.longest_batch, half = min(self.longest_batch, seconds / 2), len(blocks) // 2
+        halves = (self._padded(pieces, part) for part in (batch.places[:half], batch.places[half:]))
+        return [result for part in halves for result in self._attempt(pieces, part)]
 
 
-def _cause_in_the_input(error: Exception) -> str | None:
+def _seconds(pieces: Iterable[_Piece]) -> float:
+    return sum(piece.seconds for piece in pieces if isinstance(piece, Block))
+
+
+def _is_out_of_memory(error: Exception) -> bool:
     by_type = isinstance(error, MemoryError | torch.OutOfMemoryError)
-    if by_type or any(sign in str(error) for sign in ("out of memory", "can't allocate memory")):
-        return _OUT_OF_MEMORY
-    return WRONG_SCALE if WRONG_SCALE in str(error) else None
+    return by_type or any(sign in str(error) for sign in ("out of memory", "can't allocate memory"))

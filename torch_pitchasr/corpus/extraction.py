@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torch_pitchasr.corpus.background import in_background
 from torch_pitchasr.corpus.engine import Engine, Report, Running
 from torch_pitchasr.corpus.formats import Arrays
 from torch_pitchasr.corpus.reading import AudioReader, Block, Reading
@@ -50,22 +51,9 @@ def extract(
         raise ValueError(f"unknown format {format!r}; choose from {', '.join(FORMATS)}")
     reading, module = reading or Reading(), _as_in_folder(module, Path(out))
     engine = framed_engine(module, extras, reading, running or Running())
-    framing = module.framing
-    settings = module.describe() | {"extras": sorted(set(extras))}
-    store = Store(
-        Path(out),
-        format,
-        settings | provenance(module, reading),
-        framing.hop_length / framing.sample_rate,
-    )
-
-    def finish(blocks: list[Arrays]) -> Arrays:
-        arrays = join_blocks(blocks)
-        if format == "npz" and "f0" in arrays:
-            arrays["times"] = framing.times(len(arrays["f0"])).numpy()
-        return arrays
-
-    return fill(store, engine, reading.utterances(inputs), finish)
+    settings = module.describe() | {"extras": sorted(set(extras))} | provenance(module, reading)
+    store = Store(Path(out), format, settings, module.framing)
+    return fill(store, engine, reading.utterances(inputs), join_blocks)
 
 
 def framed_engine(
@@ -75,25 +63,28 @@ def framed_engine(
     if unknown := [name for name in extras if name not in EXTRAS]:
         raise ValueError(f"unknown extra {unknown[0]!r}; choose from {', '.join(EXTRAS)}")
 
-    def compute(waveform: Tensor, lengths: Tensor, _sample_rate: int) -> list[Arrays]:
+    def compute(waveform: Tensor, lengths: Tensor, blocks: list[Block]) -> list[Arrays]:
         tensors, frames = _tensors(module, extras, waveform, lengths)
         arrays = {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
+        kept = (block.kept(module.framing.hop_length) for block in blocks)
         return [
-            {name: a[i, :n] for name, a in arrays.items()} for i, n in enumerate(frames.tolist())
+            {name: array[item, :count][span] for name, array in arrays.items()}
+            for item, (count, span) in enumerate(zip(frames.tolist(), kept, strict=True))
         ]
 
-    def trim(arrays: Arrays, block: Block) -> Arrays:
-        return {
-            name: array[block.kept(module.framing.hop_length)] for name, array in arrays.items()
-        }
-
-    engine = Engine(compute, trim, AudioReader(reading, module.framing), running)
+    engine = Engine(compute, reader_for(module, reading), running)
     module.to(engine.device)
-    # A dry run finds an extra that this front end lacks before anything is written.
-    silence = torch.zeros(1, module.framing.frame_length, device=engine.device)
-    with torch.no_grad():
-        compute(silence, full_lengths(silence), module.sample_rate)
+    if extras:  # A dry run finds one that this front end lacks before anything is written.
+        silence = torch.zeros(1, module.framing.frame_length, device=engine.device)
+        with torch.no_grad():
+            _tensors(module, extras, silence, full_lengths(silence))
     return engine
+
+
+def reader_for(module: Frontend | PitchTracker, reading: Reading) -> AudioReader:
+    """A GPU cannot refuse a file that is on the wrong scale, so the reader does."""
+    keeps_level = getattr(getattr(module, "conditioning", None), "keeps_level", False)
+    return AudioReader(reading, module.framing, unit_scale=keeps_level)
 
 
 def _tensors(
@@ -154,11 +145,15 @@ def fill(
     store: Store,
     engine: Engine[Any],
     utterances: Sequence[Utterance],
-    finish: Callable[[list[Any]], Arrays],
+    finish: Callable[[list[Any]], Any],
 ) -> Report:
     """Run the engine on this process's share of what the store lacks."""
-    with store.filling(utterances) as missing:
+
+    def write(group: list[tuple[Utterance, list[Any]]]) -> None:
+        store.write({utterance.id: finish(blocks) for utterance, blocks in group})
+
+    with store.filling(utterances) as missing, in_background() as later:
         for group in engine.run(own_share(missing)):
-            store.write({utterance.id: finish(blocks) for utterance, blocks in group})
+            later(write, group)
     failures = [failure for share in gather(engine.failures) for failure in share]
     return Report(len(missing) - len(failures), len(utterances) - len(missing), failures)

@@ -4,14 +4,16 @@ import hashlib
 import io
 import time
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from torch_pitchasr.data.shards import rank
-from torch_pitchasr.io.audio import audio_bytes
+from torch_pitchasr.dsp.framing import Framing
+from torch_pitchasr.io.encoding import audio_bytes
 from torch_pitchasr.io.htk_features import htk_bytes
 from torch_pitchasr.io.kaldi import archive
+from torch_pitchasr.io.transcripts import Said, ctm, json_entry, textgrid
 from torch_pitchasr.io.utterances import escape
 
 FORMAT_VERSION = 1
@@ -40,33 +42,57 @@ def file_stems(ids: Iterable[str]) -> dict[str, str]:
     return stems
 
 
-def _npz(stem: str, arrays: Arrays, hop_duration: float) -> dict[str, tuple[str, bytes]]:
+Files = dict[str, tuple[str, bytes]]
+"""For each thing that an utterance has, the name of its file and what that holds."""
+
+
+def _npz(stem: str, arrays: Arrays, framing: Framing) -> Files:
     buffer = io.BytesIO()
+    if "f0" in arrays:
+        arrays = arrays | {"times": framing.times(len(arrays["f0"])).numpy()}
     np.savez(buffer, allow_pickle=False, **arrays, format_version=FORMAT_VERSION)
     return dict.fromkeys(arrays, (f"{stem}.npz", buffer.getvalue()))
 
 
-def _htk(stem: str, arrays: Arrays, hop_duration: float) -> dict[str, tuple[str, bytes]]:
+def _htk(stem: str, arrays: Arrays, framing: Framing) -> Files:
     """The first array lies in the folder itself, and each other in a folder of its name."""
     return {
-        name: (f"{name}/{stem}.htk" if index else f"{stem}.htk", htk_bytes(array, hop_duration))
+        name: (
+            f"{name}/{stem}.htk" if index else f"{stem}.htk",
+            htk_bytes(array, framing.true.hop_duration),
+        )
         for index, (name, array) in enumerate(arrays.items())
     }
 
 
-def _wav(stem: str, arrays: Arrays, hop_duration: float) -> dict[str, tuple[str, bytes]]:
-    return {"audio": (f"{stem}.wav", audio_bytes(arrays["audio"], int(arrays["sample_rate"])))}
+def _audio(stem: str, audio: Any, _framing: None) -> Files:
+    return {"audio": (stem + audio.suffix, audio_bytes(*audio))}
 
 
-_PER_UTTERANCE: dict[str, Callable[[str, Arrays, float], dict[str, tuple[str, bytes]]]] = {
-    "npz": _npz,
-    "htk": _htk,
-    "wav": _wav,
+def _textgrid(stem: str, aligned: dict[str, Any], _framing: None) -> Files:
+    return {"words": (f"{stem}.TextGrid", textgrid(aligned["words"], aligned["duration"]))}
+
+
+def _json(stem: str, aligned: dict[str, Any], _framing: None) -> Files:
+    return {"words": (f"{stem}.json", json_entry(aligned["id"], aligned["words"]).encode())}
+
+
+def _ctm(stem: str, aligned: dict[str, Any], _framing: None) -> Files:
+    said = [Said(aligned["id"], aligned["words"])]
+    return {
+        "words": (f"{stem}.ctm", ctm(said).encode()),
+        "phones": (f"phones/{stem}.ctm", ctm(said, phones=True).encode()),
+    }
+
+
+_PER_UTTERANCE: dict[str, Callable[[str, Any, Any], Files]] = {
+    **{"npz": _npz, "htk": _htk, "wav": _audio},
+    **{"textgrid": _textgrid, "json": _json, "ctm": _ctm},
 }
 
 
 def encode(
-    format: str, group: dict[str, Arrays], stems: dict[str, str], hop_duration: float
+    format: str, group: dict[str, Any], stems: dict[str, str], framing: Framing | None
 ) -> Encoded:
     """The files for a group of utterances. Kaldi's format has one archive for each array."""
     encoded = Encoded({}, {name: {} for name in group})
@@ -81,9 +107,7 @@ def encode(
                 encoded.locations[name][kind] = path, offset
         return encoded
     for name, arrays in group.items():
-        for kind, (path, content) in _PER_UTTERANCE[format](
-            stems[name], arrays, hop_duration
-        ).items():
+        for kind, (path, content) in _PER_UTTERANCE[format](stems[name], arrays, framing).items():
             encoded.files[path] = content
             encoded.locations[name][kind] = path, 0
     return encoded

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 @contextmanager
 def progress_bar(total: int, visible: bool) -> Iterator[Callable[[int, float], None]]:
-    """Yields ``update(utterances just finished, seconds of audio so far)``."""
+    """Yields ``update(utterances just finished, their seconds of audio)``."""
     if not visible:
         yield lambda _count, _seconds: None
         return
@@ -16,7 +16,7 @@ def progress_bar(total: int, visible: bool) -> Iterator[Callable[[int, float], N
     from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
 
     columns = BarColumn(), MofNCompleteColumn(), "{task.description}", TimeRemainingColumn(), "left"
-    started = time.perf_counter()
+    started, heard = time.perf_counter(), 0.0
     # On a terminal, printed results must scroll above the bar; otherwise they go their own way.
     with Progress(
         *columns, console=Console(stderr=True), redirect_stdout=sys.stdout.isatty()
@@ -24,7 +24,9 @@ def progress_bar(total: int, visible: bool) -> Iterator[Callable[[int, float], N
         task = bar.add_task("", total=total)
 
         def update(count: int, seconds: float) -> None:
-            speed = seconds / (time.perf_counter() - started)
+            nonlocal heard
+            heard += seconds
+            speed = heard / (time.perf_counter() - started)
             bar.update(task, advance=count, description=f"{speed:.0f} x real time")
 
         yield update

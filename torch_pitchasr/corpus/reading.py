@@ -5,7 +5,7 @@ import math
 import subprocess
 import tempfile
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, NamedTuple
@@ -13,10 +13,10 @@ from typing import IO, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_pitchasr.data.clips import Clip
+from torch_pitchasr.dsp.boundary import LOUDEST, WRONG_SCALE
 from torch_pitchasr.dsp.framing import Framing
-from torch_pitchasr.dsp.resample import resample
-from torch_pitchasr.io.audio import AudioError, AudioFile, RawFormat, open_audio
+from torch_pitchasr.dsp.resample import resample, resampled_lengths
+from torch_pitchasr.io.audio import AudioError, AudioFile, RawFormat, open_audio, spooled
 from torch_pitchasr.io.inputs import Inputs, read_inputs
 from torch_pitchasr.io.utterances import Utterance
 
@@ -44,15 +44,24 @@ class Reading:
 
 
 class Block(NamedTuple):
-    """Part or all of an utterance. Positions are in samples, and multiples of the hop."""
+    """Part or all of an utterance. Positions are samples at ``sample_rate``, and whole hops."""
 
+    utterance: Utterance
     waveform: Tensor
+    """``(samples,)`` or a row for each channel, still at ``source_rate``."""
+    source_rate: int
+    subtype: str
     sample_rate: int
-    offset: int
+    offset: int = 0
     """Where the waveform starts in the utterance."""
-    start: int
-    stop: int | None
+    start: int = 0
+    stop: int | None = None
     """The part that this block answers for; the rest is context. None is the end."""
+
+    @property
+    def seconds(self) -> float:
+        """Of all its channels together."""
+        return self.waveform.numel() / self.source_rate
 
     def kept(self, step: float = 1) -> slice:
         """That part, in units of ``step`` samples."""
@@ -60,72 +69,109 @@ class Block(NamedTuple):
             round(self.start / step), None if self.stop is None else round(self.stop / step)
         )
 
+    def resampled(self) -> Tensor:
+        return resample(self.waveform, self.source_rate, self.sample_rate)
 
+
+@dataclasses.dataclass
 class AudioReader:
-    """Reads utterances at the rate of ``framing``, or without one at their own rates."""
+    """Reads utterances for the rate of ``framing``, or without one for their own rates."""
 
-    def __init__(self, reading: Reading, framing: Framing | None, lowest_rate: int = 0) -> None:
-        self.reading = reading
-        self.framing = framing
-        self.lowest_rate = lowest_rate
-        self._piped = threading.local()
+    reading: Reading
+    framing: Framing | None
+    lowest_rate: int = 0
+    unit_scale: bool = False
+    """Refuse floats on the 16-bit scale, for a module that keeps the level."""
+    mono: bool = True
+    in_blocks: bool = True
 
-    def whole(self, utterance: Utterance, at_most: float = math.inf) -> Block | None:
-        """The utterance as one block, or None if it lasts longer than ``at_most`` seconds."""
-        with self._open(utterance) as (audio, first, last):
-            if last - first > at_most * audio.sample_rate:
-                return None
-            framing = self.framing or Framing(audio.sample_rate)
-            waveform = resample(audio.read(first, last), audio.sample_rate, framing.sample_rate)
-            if len(waveform) < framing.frame_length:
-                milliseconds = 1000 * len(waveform) / framing.sample_rate
-                raise ValueError(f"the audio is shorter than one frame ({milliseconds:.1f} ms)")
-            return Block(waveform, framing.sample_rate, 0, 0, None)
+    def __post_init__(self) -> None:
+        self._streams: dict[Path, IO[bytes] | None] = {}
+        self._piped, self._lock = threading.local(), threading.Lock()
+
+    def whole(self, utterance: Utterance) -> Block:
+        """At the rate that is asked for. A long one is resampled in blocks, to bound the memory."""
+        parts = []
+        for block in self._blocks(utterance):
+            parts.append(block.resampled()[..., block.kept()])
+        waveform = torch.cat(parts, -1) if len(parts) > 1 else parts[0]
+        return Block(utterance, waveform, block.sample_rate, block.subtype, block.sample_rate)
 
     def blocks(self, utterance: Utterance) -> Iterator[Block]:
+        return self._blocks(utterance) if self.in_blocks else map(self.whole, [utterance])
+
+    def _blocks(self, utterance: Utterance) -> Iterator[Block]:
         with self._open(utterance) as (audio, first, last):
             framing = self.framing or Framing(audio.sample_rate)
+            about = audio.sample_rate, audio.subtype, framing.sample_rate
+            if last - first <= WHOLE_SECONDS * audio.sample_rate:
+                held = self._read(audio, first, last)
+                size = resampled_lengths(held.shape[-1], audio.sample_rate, framing.sample_rate)
+                if size < framing.frame_length:
+                    milliseconds = 1000 * size / framing.sample_rate
+                    raise ValueError(f"the audio is shorter than one frame ({milliseconds:.1f} ms)")
+                yield Block(utterance, held, *about)
+                return
             ratio = audio.sample_rate / framing.sample_rate
             size, context = (
                 framing.hops(s) * framing.hop_length for s in (BLOCK_SECONDS, CONTEXT_SECONDS)
             )
-            held, held_from, start = audio.read(first, first + 1), first, 0
+            held, held_from, start = self._read(audio, first, first + audio.sample_rate), first, 0
             while True:
                 offset = max(0, start - context)
                 begin = first + round(offset * ratio)
                 end = min(last, first + math.ceil((start + size + context) * ratio))
                 # Compressed formats seek slowly and inexactly, so each sample is read only once.
-                held = torch.cat(
-                    [held[begin - held_from :], audio.read(held_from + len(held), end)]
-                )
-                held_from, final = begin, end == last or begin + len(held) < end
-                waveform = resample(held, audio.sample_rate, framing.sample_rate)
+                fresh = self._read(audio, held_from + held.shape[-1], end)
+                held, held_from = torch.cat([held[..., begin - held_from :], fresh], -1), begin
+                final = end == last or begin + held.shape[-1] < end
                 stop = None if final else start + size - offset
-                yield Block(waveform, framing.sample_rate, offset, start - offset, stop)
+                yield Block(utterance, held, *about, offset, start - offset, stop)
                 if final:
                     return
                 start += size
+
+    def _read(self, audio: AudioFile, start: int, stop: int) -> Tensor:
+        samples = audio.read(start, stop, self.mono)
+        if self.unit_scale and max(samples.max(), -samples.min()) > LOUDEST:
+            raise ValueError(WRONG_SCALE)
+        return samples
+
+    def start_seconds(self, utterance: Utterance) -> float:
+        """Where the utterance starts in its recording."""
+        if not utterance.in_samples:
+            return utterance.start
+        with self._open(utterance) as (audio, first, _):
+            return first / audio.sample_rate
 
     @contextmanager
     def _open(self, utterance: Utterance) -> Iterator[tuple[AudioFile, int, int]]:
         """The recording, and the span of the utterance's samples in it."""
         channel = self.reading.channel if utterance.channel is None else utterance.channel
-        source = utterance.source
-        path = source if isinstance(source, Path) else self._run(source, utterance.label)
-        raw = self.reading.raw if path is source else None
-        with open_audio(path, channel, raw, utterance.label) as audio:
-            if audio.sample_rate < self.lowest_rate:
-                raise ValueError(
-                    f"its rate of {audio.sample_rate} Hz is under {self.lowest_rate} Hz"
-                )
-            duration = audio.length / audio.sample_rate
-            end = duration if utterance.end is None else utterance.end
-            if not utterance.start < min(end, duration) or end > duration + _OVERSHOOT_SECONDS:
-                raise ValueError(
-                    f"the segment {utterance.start:g}-{end:g} s does not fit in {duration:g} s"
-                )
+        source, label = utterance.source, utterance.label
+        path = self._seekable(source) if isinstance(source, Path) else self._run(source, label)
+        raw = self.reading.raw if isinstance(source, Path) else None
+        with open_audio(path, channel, raw, label, utterance.archive_offset) as audio:
             rate = audio.sample_rate
-            yield audio, round(utterance.start * rate), min(audio.length, round(end * rate))
+            if rate < self.lowest_rate:
+                raise ValueError(f"its rate of {rate} Hz is under {self.lowest_rate} Hz")
+            duration, unit = audio.length / rate, rate if utterance.in_samples else 1
+            start = utterance.start / unit
+            end = duration if utterance.end is None else utterance.end / unit
+            if not start < min(end, duration) or end > duration + _OVERSHOOT_SECONDS:
+                raise ValueError(f"the segment {start:g}-{end:g} s does not fit in {duration:g} s")
+            yield audio, round(start * rate), min(audio.length, round(end * rate))
+
+    def _seekable(self, path: Path) -> Path:
+        """A pipe can be read only once, so what it held is kept."""
+        with self._lock:
+            try:
+                if copy := self._streams.get(path) or spooled(path):
+                    self._streams[path] = copy
+                    return Path(copy.name)
+            except (OSError, ValueError):
+                pass  # Opening it will say why.
+        return path
 
     def _run(self, command: str, label: str) -> Path:
         """A file with the command's output. Each thread keeps its latest, for the next segment."""
@@ -153,36 +199,4 @@ class AudioReader:
 
 def read_file(path: Path, framing: Framing, reading: Reading | None = None) -> Tensor:
     """One file as ``(samples,)`` at the framing's rate, with at least one frame."""
-    block = AudioReader(reading or Reading(), framing).whole(Utterance(path))
-    assert block is not None
-    return block.waveform
-
-
-def load_clips(
-    inputs: Inputs,
-    sample_rate: int,
-    reading: Reading | None = None,
-    on_error: Callable[[AudioError], None] | None = None,
-) -> list[Clip]:
-    """Transcribed inputs in memory, for training or evaluation.
-
-    An unreadable file raises an error, or with ``on_error`` is passed to it and skipped.
-    """
-    reading = reading or Reading()
-    reader, clips = AudioReader(reading, Framing(sample_rate)), []
-    for utterance in reading.utterances(inputs):
-        if utterance.words is None:
-            raise ValueError(
-                f"{utterance.label}: no transcript; give a manifest with a text column, or a Kaldi "
-                "directory with a text file"
-            )
-        try:
-            block = reader.whole(utterance)
-        except AudioError as error:
-            if on_error is None:
-                raise
-            on_error(error)
-        else:
-            assert block is not None
-            clips.append(Clip(utterance.id, block.waveform, utterance.words, utterance.speaker))
-    return clips
+    return AudioReader(reading or Reading(), framing).whole(Utterance(path)).waveform

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from torch import Tensor
 
 from torch_pitchasr.corpus.engine import Engine, Running
-from torch_pitchasr.corpus.reading import AudioReader, Block, Reading
+from torch_pitchasr.corpus.extraction import reader_for
+from torch_pitchasr.corpus.reading import Block, Reading
 from torch_pitchasr.data.shards import gather, own_share, world_size
 from torch_pitchasr.hmm.words import Word
 from torch_pitchasr.io.inputs import Inputs
@@ -33,13 +34,15 @@ class Recognition:
         reading = reading or Reading()
         self.utterances = reading.utterances(inputs)
         self.recognizer = recognizer
-        reader = AudioReader(reading, recognizer.frontend.framing)
-        self.engine = Engine(self._decode, _own_words, reader, running or Running())
+        self.engine = Engine(
+            self._decode, reader_for(recognizer.frontend, reading), running or Running()
+        )
         self.failures = self.engine.failures
         recognizer.to(self.engine.device)
 
-    def _decode(self, waveform: Tensor, lengths: Tensor, _sample_rate: int) -> list[list[Word]]:
-        return self.recognizer.decode(self.recognizer.frontend(waveform, lengths))
+    def _decode(self, waveform: Tensor, lengths: Tensor, blocks: list[Block]) -> list[list[Word]]:
+        found = self.recognizer.decode(self.recognizer.frontend(waveform, lengths))
+        return list(map(_own_words, found, blocks))
 
     def __iter__(self) -> Iterator[tuple[str, list[Word]]]:
         groups = self.engine.run(own_share(self.utterances))

@@ -4,6 +4,7 @@ Every file appears whole or not at all. A group's record is written before its f
 utterance is finished exactly when it has a record of its present source and those files exist.
 """
 
+import hashlib
 import json
 import time
 from collections.abc import Iterator, Sequence
@@ -14,26 +15,34 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from torch_pitchasr import __version__
-from torch_pitchasr.corpus.formats import FORMAT_VERSION, Arrays, encode, file_stems, kaldi_table
+from torch_pitchasr.corpus.formats import FORMAT_VERSION, encode, file_stems, kaldi_table
 from torch_pitchasr.data.shards import gather, rank
-from torch_pitchasr.io.atomic import PARTIAL_SUFFIX, write_bytes, write_text
+from torch_pitchasr.dsp.framing import Framing
+from torch_pitchasr.io.atomic import PARTIAL_SUFFIX, STANDARD_STREAM, write_bytes, write_text
+from torch_pitchasr.io.encoding import WRITTEN_SUFFIXES
 from torch_pitchasr.io.kaldi import kaldi_key
 from torch_pitchasr.io.utterances import Utterance
 
 Record = dict[str, Any]
 
 
-def _origin(utterance: Utterance) -> Record:
+def _origin(utterance: Utterance, transcribed: bool) -> Record:
     """What an output was made from. If any of it changes, the output is made again."""
     source, stamp = utterance.source, None
     if isinstance(source, Path):
         try:
-            status = source.stat()
-            source, stamp = source.absolute(), [status.st_size, status.st_mtime_ns]
+            if source == STANDARD_STREAM or source.is_fifo():
+                stamp = [0, time.time_ns()]  # What a pipe holds is new each time.
+            else:
+                status = source.stat()
+                source, stamp = source.absolute(), [status.st_size, status.st_mtime_ns]
         except (OSError, ValueError):
             pass  # Reading it will say why.
-    span = {"start": utterance.start, "end": utterance.end, "channel": utterance.channel}
-    return {"source": str(source), "stamp": stamp, **span}
+    channel = list(utterance.channel) if isinstance(utterance.channel, tuple) else utterance.channel
+    words = transcribed and hashlib.sha256(repr(utterance.words).encode()).hexdigest()[:16]
+    rare = {"in_samples": utterance.in_samples, "offset": utterance.archive_offset, "words": words}
+    origin = {"source": str(source), "stamp": stamp, "start": utterance.start, "end": utterance.end}
+    return origin | {"channel": channel} | {name: value for name, value in rare.items() if value}
 
 
 def begun_with(folder: Path) -> str | None:
@@ -46,11 +55,23 @@ def begun_with(folder: Path) -> str | None:
 
 class Store:
     def __init__(
-        self, folder: Path, format: str, settings: Record, hop_duration: float = 0
+        self,
+        folder: Path,
+        format: str,
+        settings: Record,
+        framing: Framing | None = None,
+        transcribed: bool = False,
     ) -> None:
-        self.folder = folder
-        self.format = format
-        self.hop_duration = hop_duration
+        """``transcribed`` says that an output depends on its utterance's words."""
+        if folder == STANDARD_STREAM:
+            raise ValueError("this job writes a folder, which standard output cannot hold")
+        self.folder, self.format, self.framing, self.transcribed = (
+            folder,
+            format,
+            framing,
+            transcribed,
+        )
+        settings = settings if framing is None else settings | vars(framing.true)
         self.manifest = json.loads(
             json.dumps({"format": format, "format_version": FORMAT_VERSION, "settings": settings})
         )
@@ -72,7 +93,9 @@ class Store:
             self.stems = file_stems(
                 [*self.records, *(u.id for u in utterances if u.id not in self.records)]
             )
-            self.origins = {utterance.id: _origin(utterance) for utterance in utterances}
+            self.origins = {
+                utterance.id: _origin(utterance, self.transcribed) for utterance in utterances
+            }
             missing = [utterance for utterance in utterances if not self._is_finished(utterance.id)]
             gather(None)  # Nobody writes until all agree on what is missing.
             yield missing
@@ -84,10 +107,10 @@ class Store:
         finally:
             lock.release()
 
-    def write(self, group: dict[str, Arrays]) -> None:
+    def write(self, group: dict[str, Any]) -> None:
         if not group:
             return
-        files, locations = encode(self.format, group, self.stems, self.hop_duration)
+        files, locations = encode(self.format, group, self.stems, self.framing)
         for path in files:
             (self.folder / path).unlink(missing_ok=True)  # Or the new record would vouch for it.
         records = [{"id": name, **self.origins[name], "files": locations[name]} for name in group]
@@ -98,8 +121,13 @@ class Store:
     def _check_settings(self) -> None:
         path = self.folder / "manifest.json"
         if not path.exists():
-            pattern = "feats.scp" if self.format == "kaldi" else f"*.{self.format}"
-            if found := next(self.folder.glob(pattern), None):
+            suffixes = WRITTEN_SUFFIXES if self.format == "wav" else (f".{self.format}",)
+            taken = (
+                p
+                for p in self.folder.glob("*")
+                if p.suffix.lower() in suffixes or p.name == "feats.scp"
+            )
+            if found := next(taken, None):
                 raise ValueError(f"{found} was not written by this job; choose another folder")
             return
         try:
@@ -109,6 +137,8 @@ class Store:
                 "format": earlier["format"],
                 "format_version": earlier["format_version"],
             }
+            if self.framing is not None and "hop_duration" in before:  # It may not be the true one.
+                before |= vars(Framing(*(before[name] for name in vars(self.framing))).true)
         except (ValueError, KeyError, TypeError) as error:
             raise ValueError(f"{path}: damaged, or not written by pitchasr") from error
         now = {**self.manifest["settings"], "format": self.format, "format_version": FORMAT_VERSION}
@@ -149,7 +179,8 @@ class Store:
         self._read_journal()
         finished = [self.records[name] for name in sorted(self.records) if self._is_finished(name)]
         write_text(self.folder / "index.jsonl", "".join(json.dumps(r) + "\n" for r in finished))
-        if self.format == "kaldi" and finished:
+        if self.format == "kaldi" and finished and self.framing is not None:
+            write_text(self.folder / "frame_shift", f"{self.framing.true.hop_duration:.10g}\n")
             finished.sort(key=lambda record: kaldi_key(record["id"]).encode())
             for array in finished[0]["files"]:
                 places = ((kaldi_key(r["id"]), *r["files"][array]) for r in finished)

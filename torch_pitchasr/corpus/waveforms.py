@@ -4,19 +4,31 @@ import functools
 import json
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 
 from torch_pitchasr.corpus.engine import Engine, Report, Running
-from torch_pitchasr.corpus.extraction import fill, provenance
-from torch_pitchasr.corpus.formats import Arrays
+from torch_pitchasr.corpus.extraction import fill, provenance, weights_checksum
 from torch_pitchasr.corpus.reading import AudioReader, Block, Reading
-from torch_pitchasr.corpus.store import Store
+from torch_pitchasr.corpus.store import Store, begun_with
+from torch_pitchasr.dsp.packaged import LATEST
 from torch_pitchasr.enhancer import Enhancer
+from torch_pitchasr.io.encoding import WRITTEN_SUFFIXES
 from torch_pitchasr.io.inputs import Inputs
+from torch_pitchasr.masks.denoiser import ATTENUATION
 from torch_pitchasr.vocoders import vocoder
+
+
+class Audio(NamedTuple):
+    """As :func:`~torch_pitchasr.io.encoding.audio_bytes` takes it."""
+
+    samples: np.ndarray
+    sample_rate: int
+    suffix: str
+    subtype: str | None
 
 
 def enhance(
@@ -26,15 +38,36 @@ def enhance(
     strength: float = 1.0,
     reading: Reading | None = None,
     running: Running | None = None,
+    attenuation: float = ATTENUATION,
+    keep_channels: bool = False,
+    container: str | None = None,
+    weights: str = LATEST,
 ) -> Report:
-    """Write each input with its noise removed, as WAV at its own rate and length.
+    """Write each input with its noise removed, in its own container, bit depth, rate and length.
 
     Running it again completes what is missing. Unreadable inputs are skipped and reported.
+
+    Args:
+        keep_channels: Enhance each channel, instead of their mean.
+        container: Such as ``wav`` or ``flac``, in place of each input's own.
     """
-    settings = {"name": "enhance", "strength": strength}
-    return _write(
-        inputs, out, lambda rate: Enhancer(rate, strength), {}, settings, reading, running
+    reading, suffix = reading or Reading(), container and f".{container.lstrip('.').lower()}"
+    if suffix not in (None, *WRITTEN_SUFFIXES):
+        raise ValueError(f"audio is written as {', '.join(WRITTEN_SUFFIXES)}, not {container}")
+    build = _as_begun(
+        lambda rate, chosen: Enhancer(rate, strength, attenuation=attenuation, weights=chosen),
+        weights,
+        Path(out),
     )
+    settings = {"name": "enhance", "strength": strength, "attenuation": attenuation}
+    settings |= {"keep_channels": keep_channels, "container": container}
+    store = Store(Path(out), "wav", settings | provenance(build(16000), reading))
+    engine = audio_engine(build, {}, reading, running, keep_channels)
+
+    def finish(blocks: list[Audio]) -> Audio:
+        return joined(blocks)._replace(suffix=suffix or blocks[0].suffix)
+
+    return fill(store, engine, reading.utterances(inputs), finish)
 
 
 def resynthesize(
@@ -48,49 +81,65 @@ def resynthesize(
     reading: Reading | None = None,
     running: Running | None = None,
 ) -> Report:
-    """As :func:`enhance`, through the vocoder ``name`` with these ``settings``."""
-    changes = {"pitch": pitch, "speed": speed}
+    """As :func:`enhance`, through the vocoder ``name`` with these ``settings``, and to WAV."""
+    reading, changes = reading or Reading(), {"pitch": pitch, "speed": speed}
+    build = _as_begun(
+        lambda rate, chosen: vocoder(name, rate, **{"weights": chosen, **settings}),
+        LATEST,
+        Path(out),
+    )
     record = {"name": name, "vocoder_settings": dict(settings), **changes}
-    return _write(
-        inputs, out, lambda rate: vocoder(name, rate, **settings), changes, record, reading, running
-    )
-
-
-def _write(
-    inputs: Inputs,
-    out: str | Path,
-    build: Callable[[int], nn.Module],
-    arguments: Mapping[str, float],
-    settings: dict[str, Any],
-    reading: Reading | None,
-    running: Running | None,
-) -> Report:
-    reading, module_at, speed = (
-        reading or Reading(),
-        functools.cache(build),
-        arguments.get("speed", 1),
-    )
-
-    def compute(waveform: Tensor, lengths: Tensor, sample_rate: int) -> list[np.ndarray]:
-        module = module_at(sample_rate).to(waveform.device)
-        made = module(waveform, lengths, **arguments).cpu().numpy()
-        return [item[: round(n / speed)] for item, n in zip(made, lengths.tolist(), strict=True)]
-
-    def trim(samples: np.ndarray, block: Block) -> tuple[np.ndarray, int]:
-        return samples[block.kept(speed)], block.sample_rate
-
-    def finish(blocks: list[tuple[np.ndarray, int]]) -> Arrays:
-        audio = np.concatenate([samples for samples, _ in blocks])
-        return {"audio": audio, "sample_rate": np.array(blocks[0][1])}
-
-    store = Store(Path(out), "wav", settings | provenance(module_at(16000), reading))
-    reader = AudioReader(reading, None, lowest_rate=8000)
+    store = Store(Path(out), "wav", record | provenance(build(16000), reading))
+    engine = audio_engine(build, changes, reading, running)
     return fill(
         store,
-        Engine(compute, trim, reader, running or Running()),
+        engine,
         reading.utterances(inputs),
-        finish,
+        lambda blocks: joined(blocks)._replace(suffix=".wav", subtype=None),
     )
+
+
+def _as_begun(
+    build: Callable[[int, str], nn.Module], weights: str, folder: Path
+) -> Callable[[int], nn.Module]:
+    """A folder that the v1 weights began is completed by them, in place of the packaged ones."""
+    begun = begun_with(folder)
+    if weights == LATEST and begun is not None and begun == weights_checksum(build(16000, "v1")):
+        weights = "v1"
+    return lambda rate: build(rate, weights)
+
+
+def audio_engine(
+    build: Callable[[int], nn.Module],
+    arguments: Mapping[str, float],
+    reading: Reading,
+    running: Running | None,
+    keep_channels: bool = False,
+) -> Engine[Audio]:
+    """``build`` makes the module for a sample rate, and ``arguments`` go to each of its calls."""
+    module_at, speed = functools.cache(build), arguments.get("speed", 1)
+
+    def compute(waveform: Tensor, lengths: Tensor, blocks: list[Block]) -> list[Audio]:
+        module = module_at(blocks[0].sample_rate).to(waveform.device)
+        channels = [len(torch.atleast_2d(block.waveform)) for block in blocks]
+        results = []
+        for block, made in zip(
+            blocks, module(waveform, lengths, **arguments).cpu().split(channels), strict=True
+        ):
+            samples = made.numpy()[:, : round(block.waveform.shape[-1] / speed)][
+                :, block.kept(speed)
+            ]
+            suffix = Path(block.utterance.source).suffix.lower()
+            suffix = suffix if suffix in WRITTEN_SUFFIXES else ".wav"
+            results.append(Audio(samples, block.sample_rate, suffix, block.subtype))
+        return results
+
+    reader = AudioReader(reading, None, lowest_rate=8000, mono=not keep_channels)
+    return Engine(compute, reader, running or Running())
+
+
+def joined(blocks: list[Audio]) -> Audio:
+    return blocks[0]._replace(samples=np.concatenate([block.samples for block in blocks], -1))
 
 
 def written_files(folder: Path) -> dict[str, Path]:

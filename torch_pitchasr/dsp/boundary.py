@@ -14,7 +14,7 @@ FULL_SCALE = 32768.0
 """The published floors assume samples on the 16-bit scale."""
 WRONG_SCALE = "the samples are far outside [-1, 1]; divide floats on the 16-bit scale by 32768"
 _HALVES = (torch.float16, torch.bfloat16)
-_LOUDEST = 32.0  # Mixing and resampling overshoot full scale, but never by 30 dB.
+LOUDEST = 32.0  # Mixing and resampling overshoot full scale, but never by 30 dB.
 
 
 def as_float(waveform: Tensor) -> Tensor:
@@ -77,7 +77,7 @@ def check_scale(waveform: Tensor) -> None:
 
     An assertion on a GPU would end its context, and any other check would wait for it.
     """
-    if _readable(waveform) and waveform.detach().abs().amax() > _LOUDEST:
+    if _readable(waveform) and waveform.detach().abs().amax() > LOUDEST:
         raise RuntimeError(WRONG_SCALE)
 
 

@@ -3,6 +3,8 @@
 import inspect
 from typing import Any
 
+from torch_pitchasr.dsp.packaged import LATEST
+from torch_pitchasr.pitch import pitch_tracker
 from torch_pitchasr.vocoders.adaptive import AdaptiveVocoder
 from torch_pitchasr.vocoders.base import Vocoder
 from torch_pitchasr.vocoders.harmonic import HarmonicVocoder
@@ -20,13 +22,19 @@ VOCODERS: dict[str, type[Vocoder]] = {
 def vocoder(name: str, sample_rate: int = 16000, **settings: Any) -> Vocoder:
     """Build a vocoder by name. ``order`` is 39 by default; each class lists its other settings.
 
+    ``weights`` are the neural tracker's.
+
     >>> import torch
     >>> vocoder("harmonic")(torch.randn(1, 4321) / 10).shape
     torch.Size([1, 4321])
     """
     if name not in VOCODERS:
         raise ValueError(f"unknown vocoder {name!r}; choose from {', '.join(VOCODERS)}")
+    weights = settings.pop("weights", LATEST)
     known = list(inspect.signature(VOCODERS[name]).parameters)[1:]
     if unknown := sorted(set(settings) - set(known)):
         raise ValueError(f"{name} has no setting {unknown[0]!r}; it has {', '.join(known)}")
-    return VOCODERS[name](sample_rate, **settings)
+    built = VOCODERS[name](sample_rate, **settings)
+    if weights != LATEST and built.tracker.name == "neural":
+        built.tracker = pitch_tracker(**built.tracker.describe(), weights=weights)
+    return built

@@ -1,0 +1,76 @@
+"""Transcribed inputs as clips, for training and evaluation."""
+
+import logging
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from torch_pitchasr.corpus.reading import AudioReader, Reading
+from torch_pitchasr.data.clips import Clip
+from torch_pitchasr.dsp.framing import Framing
+from torch_pitchasr.io.audio import AudioError
+from torch_pitchasr.io.inputs import Inputs
+from torch_pitchasr.io.utterances import Utterance
+
+logger = logging.getLogger("torch_pitchasr")
+
+
+def transcribed(utterances: Sequence[Utterance]) -> list[Utterance]:
+    """A folder may hold more audio than its transcripts list, but a manifest's rows need theirs."""
+    kept, lacking = ([u for u in utterances if (u.words is None) == no] for no in (False, True))
+    if wrong := next((u for u in lacking if u.columns or not kept), None):
+        raise ValueError(
+            f"{wrong.label}: no transcript; give a manifest with a text column, or a Kaldi "
+            "directory with a text file"
+        )
+    if lacking:
+        logger.warning(
+            "passed over %d files without a transcript, such as %s", len(lacking), lacking[0].label
+        )
+    return kept
+
+
+class ClipsOnDisk(Sequence[Any]):
+    """Each clip is read when it is asked for. One that ``on_error`` was told of is None."""
+
+    def __init__(
+        self,
+        inputs: Inputs,
+        sample_rate: int,
+        reading: Reading | None = None,
+        on_error: Callable[[AudioError], None] | None = None,
+        change: Callable[[Clip], Clip] | None = None,
+    ) -> None:
+        reading = reading or Reading()
+        self.utterances = transcribed(reading.utterances(inputs))
+        self.reader = AudioReader(reading, Framing(sample_rate))
+        self.on_error, self.change = on_error, change
+
+    def __len__(self) -> int:
+        return len(self.utterances)
+
+    def __getitem__(self, index: Any) -> Any:
+        utterance = self.utterances[index]
+        try:
+            waveform = self.reader.whole(utterance).waveform
+        except AudioError as error:
+            if self.on_error is None:
+                raise
+            return self.on_error(error)
+        clip = Clip(utterance.id, waveform, utterance.words, utterance.speaker)
+        return clip if self.change is None else self.change(clip)
+
+
+def load_clips(
+    inputs: Inputs,
+    sample_rate: int,
+    reading: Reading | None = None,
+    on_error: Callable[[AudioError], None] | None = None,
+    *,
+    on_demand: bool = False,
+) -> Sequence[Clip]:
+    """Transcribed inputs as a list, or ``on_demand`` as a sequence that leaves them on disk.
+
+    An unreadable file raises an error, or with ``on_error`` is passed to it and skipped.
+    """
+    clips = ClipsOnDisk(inputs, sample_rate, reading, on_error)
+    return clips if on_demand else [clip for clip in clips if isinstance(clip, Clip)]
