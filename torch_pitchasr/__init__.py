@@ -9,6 +9,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "Clip": "data.clips",
     "Enhancer": "enhancer",
+    "FrontendTuning": "training.frontend_tuning",
     "PitchTrack": "pitch",
     "Reading": "corpus.reading",
     "Recognition": "corpus.recognition",
@@ -21,7 +22,7 @@ _HOMES = {
     "frontend": "frontends",
     "list_frontends": "frontends",
     "load_audio": "io.audio",
-    "load_clips": "corpus.reading",
+    "load_clips": "corpus.clips",
     "mix": "data.mixing",
     "pitch_tracker": "pitch",
     "train": "training.acoustic",
@@ -34,10 +35,10 @@ __all__ = [*_NAMESPACES, *_HOMES]
 if TYPE_CHECKING:
     from torch_pitchasr import functional as functional
     from torch_pitchasr import nn as nn
+    from torch_pitchasr.corpus.clips import load_clips as load_clips
     from torch_pitchasr.corpus.engine import Running as Running
     from torch_pitchasr.corpus.extraction import extract as extract
     from torch_pitchasr.corpus.reading import Reading as Reading
-    from torch_pitchasr.corpus.reading import load_clips as load_clips
     from torch_pitchasr.corpus.recognition import Recognition as Recognition
     from torch_pitchasr.corpus.waveforms import enhance as enhance
     from torch_pitchasr.data.clips import Clip as Clip
@@ -52,6 +53,7 @@ if TYPE_CHECKING:
     from torch_pitchasr.recognizer import Recognizer as Recognizer
     from torch_pitchasr.streaming import Stream as Stream
     from torch_pitchasr.training.acoustic import train as train
+    from torch_pitchasr.training.frontend_tuning import FrontendTuning as FrontendTuning
     from torch_pitchasr.training.tuning import tune as tune
     from torch_pitchasr.vocoders import vocoder as vocoder
 

@@ -61,6 +61,7 @@ def set_tunable(
     delattr(owner, name)
     learnable = isinstance(before, nn.Parameter) if learnable is None else learnable
     _register(owner, name, tensor.clone(), learnable)
+    getattr(owner, "retune", lambda: None)()  # For what is worked out from its settings ahead.
 
 
 def fix_tunables(module: nn.Module) -> None:

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor, nn
 from torchaudio.functional import melscale_fbanks
 
+from torch_pitchasr.dsp.gradients import Tunable, register_tunable
+
 LOG_MEL_FLOOR = -2.8
 MAGNITUDE_FLOOR = math.exp(LOG_MEL_FLOOR)
 
@@ -52,7 +54,15 @@ class FilterBank(nn.Module):
 
 
 class MelFilterBank(FilterBank):
-    """Triangles of height one, from ``(..., n_fft // 2 + 1)`` to ``(..., n_mels)``."""
+    """Triangles of height one, from ``(..., n_fft // 2 + 1)`` to ``(..., n_mels)``.
+
+    Its ``filters`` are those moved up in frequency by the factor ``warp``, and raised by
+    ``channel_gains`` in decibels. The warp gives way towards the top of the band, which stays.
+    """
+
+    channel_gains: Tensor
+    warp: Tensor
+    adapted: Tensor
 
     def __init__(
         self,
@@ -61,10 +71,47 @@ class MelFilterBank(FilterBank):
         n_mels: int = 23,
         f_min: float = 64.0,
         f_max: float | None = None,
+        channel_gains: Tunable = 0.0,
+        warp: float = 1.0,
     ) -> None:
         f_max = f_max or sample_rate / 2
         if not 0 <= f_min < f_max <= sample_rate / 2:
             raise ValueError(f"the band {f_min}-{f_max} Hz does not fit {sample_rate} Hz audio")
+        if not 0.69 <= warp <= 1.41:
+            raise ValueError(f"warp is a factor from 0.7 to 1.4, which {warp} is not")
         weights = melscale_fbanks(n_fft // 2 + 1, f_min, f_max, n_mels, sample_rate)
         super().__init__(weights, sample_rate / n_fft)
         self.layout = n_mels, f_min, f_max
+        register_tunable(self, "channel_gains", channel_gains, False)
+        register_tunable(self, "warp", warp, False)
+        self.retune()
+
+    @torch.no_grad()
+    def retune(self) -> None:
+        unchanged = self.warp == 1 and not self.channel_gains.any()
+        self.register_buffer("adapted", self.weights if unchanged else self._adapted(), False)
+
+    def _adapted(self) -> Tensor:
+        (n_mels, f_min, f_max), like = (
+            self.layout,
+            {"dtype": self.warp.dtype, "device": self.warp.device},
+        )
+        corners = (
+            700
+            * torch.linspace(
+                math.log1p(f_min / 700), math.log1p(f_max / 700), n_mels + 2, **like
+            ).expm1()
+        )
+        knee = 0.65 * f_max
+        corners = corners + (self.warp - 1) * torch.minimum(
+            corners, knee * (f_max - corners) / (f_max - knee)
+        )
+        below = corners - self.bin_width * torch.arange(len(self.weights), **like)[:, None]
+        rising, falling = -below[:, :-2] / corners.diff()[:-1], below[:, 2:] / corners.diff()[1:]
+        return torch.minimum(rising, falling).clamp_min(0) * 10 ** (self.channel_gains / 20)
+
+    def filters(self) -> Tensor:
+        learning = isinstance(self.warp, nn.Parameter) or isinstance(
+            self.channel_gains, nn.Parameter
+        )
+        return self._adapted() if learning else self.adapted

@@ -13,8 +13,8 @@ from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.evaluation.quality import Summary
 from torch_pitchasr.evaluation.results import Results
 from torch_pitchasr.frontends.base import Analysis
-from torch_pitchasr.io.atomic import write_bytes
-from torch_pitchasr.io.transcripts import Word
+from torch_pitchasr.hmm.words import Word
+from torch_pitchasr.io.atomic import STANDARD_STREAM, write_bytes
 
 
 def literal(text: str) -> str:
@@ -23,7 +23,7 @@ def literal(text: str) -> str:
 
 
 def save_figure(figure: Figure, path: str | Path) -> None:
-    kind = Path(path).suffix.lstrip(".").lower()
+    kind = "png" if Path(path) == STANDARD_STREAM else Path(path).suffix.lstrip(".").lower()
     if kind not in ("png", "svg", "pdf"):
         raise ValueError(f"{path}: pictures are written as .png, .svg or .pdf")
     buffer = io.BytesIO()
@@ -129,4 +129,22 @@ def quality_figure(
     )
     axis.set(ylabel=measure, ylim=(1, 4.6))
     figure.legend(loc="outside right upper", fontsize="small")
+    return figure
+
+
+def settings_figure(settings: Mapping[str, tuple[np.ndarray, np.ndarray]]) -> Figure:
+    """Each setting before and after tuning, over its channels if it has a value for each."""
+    rows = max(1, -(-len(settings) // 3))
+    figure = Figure((10, 2.4 * rows), layout="constrained")
+    for index, (name, values) in enumerate(settings.items(), 1):
+        axis, size = figure.add_subplot(rows, 3, index), max(np.size(value) for value in values)
+        for label, value in zip(("before", "after"), values, strict=True):
+            axis.plot(np.broadcast_to(value, max(size, 2)), label=label)
+        axis.set(
+            title=literal(name),
+            xlabel="channel" * (size > 2),
+            xticks=range(0, size * (size > 2), 5),
+        )
+    if settings:
+        figure.axes[0].legend()
     return figure

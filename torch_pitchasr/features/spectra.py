@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_pitchasr.dsp.framing import Framing
+from torch_pitchasr.dsp.gradients import Tunable
 from torch_pitchasr.dsp.mel import LOG_MEL_FLOOR, FilterBank, MelFilterBank
 from torch_pitchasr.dsp.spectrum import Spectrogram
 from torch_pitchasr.dsp.stage import Stage
@@ -50,6 +51,8 @@ class BankedSpectrum(Stage):
 class MelSpectrum(BankedSpectrum):
     """``Spectrogram`` summed under ``n_mels`` triangles: ``(batch, samples)`` to ``Spectra``.
 
+    ``channel_gains``, in decibels, and the frequency ``warp`` fit it to a microphone and a voice.
+
     >>> MelSpectrum(Framing(8000))(torch.randn(2, 8000)).spectrum.shape
     torch.Size([2, 97, 23])
     """
@@ -57,10 +60,18 @@ class MelSpectrum(BankedSpectrum):
     kind = "mel"
 
     def __init__(
-        self, framing: Framing, n_mels: int = 23, f_min: float = 64.0, f_max: float | None = None
+        self,
+        framing: Framing,
+        n_mels: int = 23,
+        f_min: float = 64.0,
+        f_max: float | None = None,
+        channel_gains: Tunable = 0.0,
+        warp: float = 1.0,
     ) -> None:
         spectrogram = Spectrogram(framing)
-        bank = MelFilterBank(framing.sample_rate, spectrogram.n_fft, n_mels, f_min, f_max)
+        bank = MelFilterBank(
+            framing.sample_rate, spectrogram.n_fft, n_mels, f_min, f_max, channel_gains, warp
+        )
         super().__init__(spectrogram, bank)
 
     def forward(self, waveform: Tensor) -> Spectra:

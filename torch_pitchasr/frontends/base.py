@@ -311,9 +311,14 @@ class Frontend(FullPrecision):
         return sum(self._sizes[0 if self.settings.append_mask else 1 :])
 
     @property
+    def n_channels(self) -> int:
+        """Of the spectrum and the mask."""
+        return self._sizes[0]
+
+    @property
     def n_statics(self) -> int:
         cepstra = [step.basis.shape[1] for step in self.steps if isinstance(step, Cepstra)]
-        return cepstra[-1] if cepstra else self._sizes[0]
+        return cepstra[-1] if cepstra else self.n_channels
 
     @property
     def streams(self) -> tuple[FeatureStream, ...]:

@@ -36,21 +36,22 @@ def changed(front: Frontend, name: str | None, settings: dict[str, Any]) -> Fron
     return other
 
 
-def check_restorable(front: Frontend) -> None:
+def check_restorable(front: Frontend, with_weights: bool = True) -> None:
     """Raise an error that says why, unless its description and state dict give it back whole."""
     rebuilt = frontend(**front.describe())
-    rebuilt.load_state_dict(front.state_dict(), strict=False)
+    if with_weights:
+        rebuilt.load_state_dict(front.state_dict(), strict=False)
     kinds = [{path: type(m) for path, m in f.named_modules()} for f in (front, rebuilt)]
     if differing := [
         path for path in kinds[0] | kinds[1] if kinds[0].get(path) != kinds[1].get(path)
     ]:
         raise ValueError(f"its part {differing[0]!r} was changed after it was built")
-    constants = dict(rebuilt.named_buffers())
-    for path, ours in front.named_buffers():
-        theirs = constants.get(path)
+    tensors = [dict([*f.named_buffers(), *f.named_parameters()]) for f in (front, rebuilt)]
+    for path, ours in tensors[0].items():
+        theirs = tensors[1].get(path)
         if (
             theirs is None
             or theirs.shape != ours.shape
             or not ours.cpu().to(theirs).allclose(theirs)
         ):
-            raise ValueError(f"its constant {path!r} was changed after it was built")
+            raise ValueError(f"its tensor {path!r} was changed after it was built")

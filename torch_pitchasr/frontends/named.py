@@ -36,7 +36,7 @@ def _tracker(s: of.PitchSettings) -> PitchTracker:
 
 
 def _mel(s: of.MelSettings) -> MelSpectrum:
-    return MelSpectrum(s.framing, s.n_mels, s.f_min, s.f_max)
+    return MelSpectrum(s.framing, s.n_mels, s.f_min, s.f_max, s.channel_gains, s.warp)
 
 
 def _noise(s: Any, spectrum: Any, tunnels: bool = False) -> NoiseEstimator:

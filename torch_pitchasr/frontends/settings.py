@@ -74,6 +74,10 @@ class MelSettings(Settings):
     """None leaves RASTA filtering out."""
     deltas: int = 1
     """0 for static features alone, 1 to add deltas, 2 to add accelerations too."""
+    channel_gains: Tunable = 0.0
+    """Decibels, to make up for a microphone."""
+    warp: float = 1.0
+    """The factor by which the voices' formants lie above the model's."""
 
 
 @dataclass(frozen=True, kw_only=True)

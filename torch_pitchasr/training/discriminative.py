@@ -5,18 +5,34 @@ from torch import Tensor
 
 from torch_pitchasr.hmm.graphs import Graph
 from torch_pitchasr.hmm.model import HMM
+from torch_pitchasr.kernels.trellis import forward_score
 
 
 def mmi_loss(
-    hmm: HMM, scores: Tensor, lengths: Tensor, transcripts: Graph, word_loop: Graph, scale: float
+    hmm: HMM,
+    scores: Tensor,
+    lengths: Tensor,
+    transcripts: Graph,
+    rivals: Graph,
+    scale: float,
+    word_penalty: Tensor | None = None,
 ) -> Tensor:
     """The negative log posterior of the transcripts, per frame. It needs no alignment or mask.
 
     Frames and channels are not independent, so without an acoustic ``scale`` well under 1 no rival
-    would have any probability. An item too short for its transcript adds nothing.
+    would have any probability. An item adds nothing if it is too short for its transcript, or if
+    that lies outside the rivals and beats them all.
     """
-    scaled = scale * scores
-    spoken, anything = (
-        hmm.log_probability(scaled, lengths, graph, scale) for graph in (transcripts, word_loop)
+    penalty, scaled = (
+        scale * (hmm.word_penalty if word_penalty is None else word_penalty),
+        scale * scores,
     )
-    return torch.where(spoken.isfinite(), anything - spoken, 0).sum() / lengths.sum()
+    spoken, anything = (
+        forward_score(
+            scaled,
+            lengths,
+            graph.weighted(hmm.log_transitions, penalty, scale / hmm.acoustic_scale),
+        )
+        for graph in (transcripts, rivals)
+    )
+    return torch.where(spoken.isfinite(), anything - spoken, 0).clamp_min(0).sum() / lengths.sum()
