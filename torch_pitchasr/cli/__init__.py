@@ -12,6 +12,7 @@ import typer
 
 from torch_pitchasr import __version__
 from torch_pitchasr.cli import (
+    align,
     convert,
     demo,
     enhance,
@@ -36,6 +37,7 @@ app = typer.Typer(
 for _command in (
     demo.demo,
     recognize.recognize,
+    align.align,
     extract.extract,
     pitch.pitch,
     enhance.enhance,

@@ -15,13 +15,17 @@ def convert(
     settings: options.Settings = None,
 ) -> None:
     """Import HTK models, or export a recogniser's models to HTK."""
+    from torch_pitchasr.hmm.phones import PhoneHMM
     from torch_pitchasr.io.htk_models import write_htk_models
     from torch_pitchasr.recognizer import Recognizer
 
     if out.suffix == ".safetensors":
         Recognizer.from_htk(models, frontend, **options.parse_settings(settings)).save(out)
     elif len(models) == 1:
-        write_htk_models(out, Recognizer.load(models[0]).hmm)
+        if isinstance(hmm := Recognizer.load(models[0]).hmm, PhoneHMM):
+            raise ValueError(f"{models[0]}: only models of whole words are exported")
+        write_htk_models(out, hmm)
     else:
         raise ValueError("export takes one model; to import, give --out a .safetensors name")
-    print(f"saved {out}")
+    if str(out) != "-":
+        print(f"saved {out}")

@@ -15,25 +15,42 @@ def enhance(
     inputs: options.Inputs,
     reading: "Reading",
     running: "Running",
-    out: Annotated[Path, Option(help="The output folder, or a .wav or .flac for a single input.")],
+    out: Annotated[Path, Option(help="The output folder; for one input, also an audio file or -.")],
     strength: Annotated[float, Option(min=0, max=10, help="0 changes nothing.")] = 1.0,
+    attenuation: Annotated[
+        float | None,
+        Option(min=0, help="The most dB taken off. 40 suits listeners. [default: for recognisers]"),
+    ] = None,
+    keep_channels: Annotated[
+        bool, Option("--keep-channels", help="Instead of their mean.")
+    ] = False,
+    container: Annotated[str | None, Option(help="Such as wav. [default: each input's]")] = None,
+    weights: options.Weights = None,
     reference: Annotated[
         list[Path] | None,
         Option(help="Clean audio with the same ids, to score PESQ and STOI against."),
     ] = None,
 ) -> None:
-    """Remove the noise from each input, keeping its rate and length."""
-    import tempfile
-
+    """Remove the noise from each input, keeping its container, bit depth, rate and length."""
     import torch_pitchasr as pa
-    from torch_pitchasr.corpus.waveforms import written_files
+    from torch_pitchasr.corpus.waveforms import audio_engine, joined, written_files
     from torch_pitchasr.evaluation.listening import QualityReport
-    from torch_pitchasr.io.audio import save_audio
+    from torch_pitchasr.io.atomic import write_bytes
+    from torch_pitchasr.io.encoding import WRITTEN_SUFFIXES, audio_bytes
 
     quality = QualityReport(reading.utterances(reference), reading) if reference else None
     utterances = reading.utterances(inputs)
-    if out.suffix.lower() not in (".wav", ".flac"):
-        report = pa.enhance(utterances, out, strength=strength, reading=reading, running=running)
+    settings = options.given(strength=strength, attenuation=attenuation, weights=weights)
+    if not options.is_one_file(out, WRITTEN_SUFFIXES):
+        report = pa.enhance(
+            utterances,
+            out,
+            reading=reading,
+            running=running,
+            keep_channels=keep_channels,
+            container=container,
+            **settings,
+        )
         if quality is not None and options.leads():
             quality.add("enhanced", written_files(out))
             quality.publish(out)
@@ -43,10 +60,13 @@ def enhance(
         return
     if len(utterances) > 1 or reference:
         raise ValueError(f"{out}: several inputs, or --reference, need a folder and not a file")
-    if Path(utterances[0].source).resolve() == out.resolve():
-        raise ValueError(f"{out}: the output would replace the input")
-    with tempfile.TemporaryDirectory() as folder:
-        report = pa.enhance(utterances, folder, strength=strength, reading=reading, running=running)
-        for path in written_files(Path(folder)).values():
-            save_audio(out, *pa.load_audio(path))
-    options.finish(report.failures)
+    suffix = out.suffix or (container and f".{container.lstrip('.')}")
+    if suffix and suffix.lower() not in WRITTEN_SUFFIXES:
+        raise ValueError(f"audio is written as {', '.join(WRITTEN_SUFFIXES)}, not {container}")
+    options.check_writable(out, [Path(utterances[0].source)], single_process=True)
+    engine = audio_engine(
+        lambda rate: pa.Enhancer(rate, **settings), {}, reading, running, keep_channels
+    )
+    for _, blocks in (finished for group in engine.run(utterances) for finished in group):
+        write_bytes(out, audio_bytes(*joined(blocks)._replace(suffix=suffix or blocks[0].suffix)))
+    options.finish(engine.failures)

@@ -13,15 +13,15 @@ if TYPE_CHECKING:
 def evaluate(
     inputs: options.Inputs,
     reading: "Reading",
-    model: options.Model = None,
-    frontend: options.OtherFrontend = None,
-    settings: options.Settings = None,
+    listening: options.Listening,
     noise: Annotated[
         Path | None, Option(help="Also add this noise, or each in this folder.")
     ] = None,
     snr: Annotated[list[float] | None, Option(help="Repeatable. [default: 20 down to -5]")] = None,
     seed: options.Seed = 0,
-    out: Annotated[Path | None, Option(help="Write results.json and accuracy.png here.")] = None,
+    out: Annotated[
+        Path | None, Option(help="Write results.json and accuracy.png here, or the JSON to -.")
+    ] = None,
     device: options.Device = "auto",
 ) -> None:
     """Measure word accuracy on transcribed audio, by noise and SNR."""
@@ -33,17 +33,21 @@ def evaluate(
     from torch_pitchasr.evaluation.protocol import SNRS
     from torch_pitchasr.evaluation.tables import accuracy_table
 
-    if out is not None:
+    printed = str(out) == "-"
+    if out is not None and not printed:
         options.check_writable(out / "results.json")
     if snr and noise is None:
         raise ValueError("--snr needs --noise")
-    recognizer = options.load_recognizer(model, frontend, settings).to(choose_device(device))
+    recognizer = listening().to(choose_device(device))
     noises = None if noise is None else load_noises(noise, recognizer.sample_rate)
     failures: list[str] = []
     clips = options.read_clips(inputs, recognizer.sample_rate, reading, failures)
     results = pa.evaluate(recognizer, clips, noises, snr or SNRS, seed)
-    Console(width=max(100, Console().width)).print(accuracy_table(results))
-    if out is not None:
+    if printed:
+        results.save("-")
+    else:
+        Console(width=max(100, Console().width)).print(accuracy_table(results))
+    if out is not None and not printed:
         from torch_pitchasr.evaluation.plots import accuracy_figure, save_figure
 
         results.save(out / "results.json")

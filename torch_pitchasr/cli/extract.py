@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from torch_pitchasr.cli import options
+from torch_pitchasr.cli.arrays import write_arrays
 
 if TYPE_CHECKING:
     from torch_pitchasr.corpus.engine import Running
@@ -15,7 +16,10 @@ def extract(
     inputs: options.Inputs,
     reading: "Reading",
     running: "Running",
-    out: Annotated[Path, Option(help="The output folder. Running again completes it.")],
+    out: Annotated[
+        Path,
+        Option(help="A folder, which running again completes; one .csv, .npz, .ark or .htk; or -."),
+    ],
     frontend: Annotated[str | None, Option(help="Its name. [default: md-tunnel]")] = None,
     model: Annotated[Path | None, Option(help="Take the front end of this recogniser.")] = None,
     sample_rate: Annotated[
@@ -42,7 +46,4 @@ def extract(
         if sample_rate not in (None, front.sample_rate):
             raise ValueError(f"{model} works at {front.sample_rate} Hz, not {sample_rate}")
     names = [name.strip() for extra in extras or () for name in extra.split(",")]
-    report = pa.extract(
-        inputs, front, out, format=format, extras=names, reading=reading, running=running
-    )
-    options.finish_folder(report, out)
+    write_arrays(inputs, front, out, format, names, reading, running)

@@ -6,7 +6,7 @@ import json
 import logging
 import os
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -23,10 +23,16 @@ Inputs = Annotated[
     list[Path],
     Argument(
         metavar="INPUT...",
-        help="Audio files, folders, lists, CSV, TSV or JSON Lines manifests, Kaldi directories.",
+        help="Audio files, folders, lists, manifests, Kaldi directories, or - for standard input.",
     ),
 ]
-Model = Annotated[Path | None, Option(help="A saved recogniser. [default: English digits]")]
+Model = Annotated[
+    Path | None,
+    Option(help="A saved recogniser. [default: digits; with words or a grammar, English]"),
+]
+Pronunciations = Annotated[Path | None, Option(help="A file of words, each with its phones.")]
+Weights = Annotated[str | None, Option(help="v1 for the networks of release 0.1.0.")]
+Listening = Callable[[], "Recognizer"]
 OtherFrontend = Annotated[
     str | None, Option("--frontend", help="Put the model behind another mask, or fbank for none.")
 ]
@@ -74,10 +80,44 @@ def _running(
     return Running(device=device, memory=memory, workers=workers, progress=shows_progress())
 
 
+def _listening(
+    model: Model = None,
+    words: Annotated[
+        str | None, Option(metavar="A,B,...", help="Listen for any sequence of these.")
+    ] = None,
+    grammar: Annotated[Path | None, Option(help="Listen for what this JSGF file allows.")] = None,
+    pronunciations: Pronunciations = None,
+    reject: Annotated[
+        bool | None,
+        Option(help="Give no words for other sounds. [default: for English]", show_default=False),
+    ] = None,
+    frontend: OtherFrontend = None,
+    settings: Settings = None,
+) -> Listening:
+    def load() -> "Recognizer":
+        from torch_pitchasr.recognizer import ENGLISH_MODEL
+
+        english = model is None and (words is not None or grammar is not None)
+        return load_recognizer(
+            ENGLISH_MODEL if english else model, frontend, settings
+        ).with_grammar(
+            None if words is None else words.split(","),
+            grammar,
+            pronunciations=pronunciations,
+            reject=(english or None) if reject is None else reject,
+        )
+
+    return load
+
+
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
-    """Spell the ``reading`` and ``running`` parameters out as the options that build them."""
+    """Spell ``reading``, ``running`` and ``listening`` out as the options that build them."""
     own = inspect.signature(command).parameters
-    builders: dict[str, Callable[..., Any]] = {"reading": _reading, "running": _running}
+    builders: dict[str, Callable[..., Any]] = {
+        "reading": _reading,
+        "running": _running,
+        "listening": _listening,
+    }
     groups = {
         name: inspect.signature(build).parameters for name, build in builders.items() if name in own
     }
@@ -128,24 +168,60 @@ def load_recognizer(
     return recognizer.with_frontend(frontend, **changes) if frontend or changes else recognizer
 
 
-def read_clips(
-    inputs: Sequence[Path], sample_rate: int, reading: "Reading", failures: list[str]
-) -> list["Clip"]:
-    """Transcribed audio. What cannot be read is named, skipped and added to ``failures``."""
-    from torch_pitchasr.corpus.reading import load_clips
+def skipping(failures: list[str]) -> Callable[[Exception], None]:
+    """What names an unreadable input, and adds it to ``failures``."""
 
     def skip(error: Exception) -> None:
         failures.append(str(error))
         logging.getLogger("torch_pitchasr").warning("skipped %s", error)
 
-    return load_clips(inputs, sample_rate, reading, skip)
+    return skip
 
 
-def check_writable(path: Path) -> None:
+def read_clips(
+    inputs: Sequence[Path], sample_rate: int, reading: "Reading", failures: list[str]
+) -> Sequence["Clip"]:
+    from torch_pitchasr.corpus.clips import load_clips
+
+    return load_clips(inputs, sample_rate, reading, skipping(failures))
+
+
+def given(**values: Any) -> dict[str, Any]:
+    """The options that were set, so that the others keep the library's defaults."""
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def is_one_file(out: Path, suffixes: Collection[str]) -> bool:
+    """Whether ``--out`` names standard output or a file, and not a folder."""
+    return str(out) == "-" or (out.suffix.lower() in suffixes and not out.is_dir())
+
+
+def chosen_format(context: typer.Context, out: Path, by_suffix: Mapping[str, str]) -> str:
+    """``--format``, unless that was left out and the suffix of ``--out`` says another."""
+    stated = context.get_parameter_source("format").name != "DEFAULT"  # type: ignore[union-attr]
+    format = context.params["format"]
+    return format if stated else by_suffix.get(out.suffix.lower(), format)
+
+
+def check_writable(
+    path: Path, inputs: Sequence[Path] = (), streamed: bool = True, single_process: bool = False
+) -> None:
     """Fail before a long job, rather than after it."""
+    if single_process and os.environ.get("WORLD_SIZE", "1") != "1":
+        raise ValueError(f"{path}: several processes need a folder to write to")
+    if str(path) == "-":
+        if not streamed:
+            raise ValueError("this is not written to standard output; give --out a name")
+        return
     folder = next(parent for parent in path.absolute().parents if parent.exists())
-    if path.is_dir() or not folder.is_dir() or not os.access(folder, os.W_OK):
+    if (
+        path.is_dir()
+        or not folder.is_dir()
+        or not (os.access(folder, os.W_OK) or path.is_char_device())
+    ):
         raise ValueError(f"{path}: cannot write a file there")
+    if path.is_file() and any(other.is_file() and path.samefile(other) for other in inputs):
+        raise ValueError(f"{path}: the output would replace an input")
 
 
 def finish(failures: Sequence[str]) -> None:

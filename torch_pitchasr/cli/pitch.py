@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 from typer import Option
 
 from torch_pitchasr.cli import options
+from torch_pitchasr.cli.arrays import write_arrays
 
 if TYPE_CHECKING:
     from torch_pitchasr.corpus.engine import Running
@@ -15,36 +16,23 @@ def pitch(
     inputs: options.Inputs,
     reading: "Reading",
     running: "Running",
-    out: Annotated[Path | None, Option(help="Write to this folder instead of printing.")] = None,
+    out: Annotated[
+        Path | None, Option(help="A folder, or one .csv, .tsv, .npz, .ark or .htk.")
+    ] = None,
     tracker: Annotated[Literal["neural", "comb"], Option(help="comb has no weights.")] = "neural",
     f_min: Annotated[float | None, Option(help="The lowest F0 sought. [default: 50]")] = None,
     f_max: Annotated[
-        float | None, Option(help="The highest. [default: 800, or 500 for comb]")
+        float | None, Option(help="The highest, up to 2000. [default: 800, or 500 for comb]")
     ] = None,
     sample_rate: options.SampleRate = 8000,
     format: options.Format = "npz",
+    weights: options.Weights = None,
 ) -> None:
     """Track the pitch of each input. It prints id, seconds, F0 (0 if unvoiced) and voicing."""
     import torch_pitchasr as pa
-    from torch_pitchasr.corpus.extraction import framed_engine, join_blocks
-    from torch_pitchasr.data.shards import own_share
 
-    search = {name: hz for name, hz in (("f_min", f_min), ("f_max", f_max)) if hz is not None}
-    module = pa.pitch_tracker(tracker, sample_rate, **search)
-    if out is not None:
-        options.finish_folder(
-            pa.extract(inputs, module, out, format=format, reading=reading, running=running), out
-        )
-        return
-    engine = framed_engine(module, (), reading, running)
-    for group in engine.run(own_share(reading.utterances(inputs))):
-        for utterance, blocks in group:
-            track = join_blocks(blocks)
-            rows = zip(
-                module.framing.times(len(track["f0"])).tolist(),
-                track["f0"],
-                track["voicing"],
-                strict=True,
-            )
-            print("\n".join(f"{utterance.id}\t{t:.3f}\t{f0:.2f}\t{p:.3f}" for t, f0, p in rows))
-    options.finish(engine.failures)
+    settings = options.given(
+        f_min=f_min, f_max=f_max, weights=weights if tracker == "neural" else None
+    )
+    module = pa.pitch_tracker(tracker, sample_rate, **settings)
+    write_arrays(inputs, module, out or Path("-"), format if out else "npz", (), reading, running)

@@ -13,12 +13,10 @@ if TYPE_CHECKING:
 def plot(
     file: Annotated[Path, Argument(help="An audio file.")],
     reading: "Reading",
+    listening: options.Listening,
     out: Annotated[
         Path | None, Option(help="A .png, .svg or .pdf. [default: the file's name.png]")
     ] = None,
-    model: options.Model = None,
-    frontend: options.OtherFrontend = None,
-    settings: options.Settings = None,
 ) -> None:
     """Draw a file's spectrogram, F0, VAD, noise estimate, mask and words."""
     import torch
@@ -26,7 +24,7 @@ def plot(
     from torch_pitchasr.corpus.reading import read_file
     from torch_pitchasr.evaluation.plots import analysis_figure, save_figure
 
-    recognizer = options.load_recognizer(model, frontend, settings)
+    recognizer = listening()
     front = recognizer.frontend
     with torch.no_grad():
         analysis = front.analyze(read_file(file, front.framing, reading)[None])
@@ -36,4 +34,5 @@ def plot(
         analysis_figure(analysis, front.framing, {"words": words}, f"{file.name}, {front.name}"),
         out,
     )
-    print(f"saved {out}")
+    if str(out) != "-":
+        print(f"saved {out}")

@@ -31,6 +31,7 @@ def resynth(
     from torch_pitchasr.evaluation.listening import QualityReport
     from torch_pitchasr.vocoders import VOCODERS
 
+    options.check_writable(out if str(out) == "-" else out / "scores.json", streamed=False)
     names, changes = vocoder or list(VOCODERS), options.parse_settings(settings)
     for name in names:
         pa.vocoder(name, **changes)  # A mistake in the last one should not wait for the first.

@@ -20,7 +20,7 @@ def train(
     states: Annotated[int, Option(min=2, help="For each word. A state takes at least 10 ms.")] = 16,
     mixtures: Annotated[
         list[int] | None,
-        Option(min=1, help="Repeat it for each stream. [default: 9, or 3 for cepstra]"),
+        Option(min=1, help="Repeat it for each stream. [default: up to 9, or 3 for cepstra]"),
     ] = None,
     stream_weight: Annotated[list[float] | None, Option(help="Repeat it for each stream.")] = None,
     passes: Annotated[int, Option(min=1, help="After each growth of the mixtures.")] = 2,
@@ -34,24 +34,37 @@ def train(
         list[float] | None,
         Option(help="Its SNRs; one alone is matched training. [default: clean, 20..5]"),
     ] = None,
+    lexicon: Annotated[
+        Path | None, Option(help="A word and its phones on each line: train phones in context.")
+    ] = None,
+    tied_states: Annotated[int, Option(min=1, max=30_000, help="The most, for phones.")] = 1000,
+    general_silence: Annotated[
+        bool, Option(help="Also train on copies among zeros and in faint hiss.")
+    ] = True,
     checkpoints: options.Checkpoints = None,
     device: options.Device = "auto",
 ) -> None:
-    """Train whole-word models on transcribed audio."""
+    """Train models of whole words, or of phones, on transcribed audio."""
     import torch_pitchasr as pa
+    from torch_pitchasr.corpus.clips import ClipsOnDisk
     from torch_pitchasr.data.corpora import load_noises
     from torch_pitchasr.data.mixing import TRAINING_SNRS, in_conditions
     from torch_pitchasr.data.shards import choose_device
+    from torch_pitchasr.io.grammars import read_lexicon
 
-    options.check_writable(out)
+    options.check_writable(out, inputs, streamed=False)
     if snr and noise is None:
         raise ValueError("--snr needs --noise")
     front = pa.frontend(frontend, sample_rate, **options.parse_settings(settings))
     failures: list[str] = []
-    clips = options.read_clips(inputs, sample_rate, reading, failures)
-    if noise is not None:
-        noises = list(load_noises(noise, sample_rate).values())
-        clips = in_conditions(clips, noises, snr or TRAINING_SNRS, sample_rate)
+    noises = None if noise is None else list(load_noises(noise, sample_rate).values())
+
+    def in_noise(clip: pa.Clip) -> pa.Clip:
+        return (
+            in_conditions([clip], noises, snr or TRAINING_SNRS, sample_rate)[0] if noises else clip
+        )
+
+    clips = ClipsOnDisk(inputs, sample_rate, reading, options.skipping(failures), in_noise)
     recognizer = pa.train(
         clips,
         front,
@@ -60,6 +73,9 @@ def train(
         stream_weights=stream_weight or None,
         passes=passes,
         masked=masked,
+        lexicon=lexicon and read_lexicon(lexicon, reading.encoding),
+        tied_states=tied_states,
+        general_silence=general_silence,
         device=choose_device(device),
         checkpoint_dir=checkpoints,
         progress=options.shows_progress(),

@@ -1,5 +1,5 @@
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from typer import Option
 
@@ -13,54 +13,60 @@ if TYPE_CHECKING:
 def tune(
     inputs: options.Inputs,
     reading: "Reading",
+    listening: options.Listening,
     out: Annotated[Path, Option(help="The tuned model file to write.")],
-    model: options.Model = None,
-    frontend: options.OtherFrontend = None,
-    settings: options.Settings = None,
+    level: Annotated[
+        Literal["auto", "thresholds", "channel", "model"],
+        Option(help="Each adds to the one before. auto takes what the data supports."),
+    ] = "auto",
     dev: Annotated[
         list[Path] | None,
-        Option(help="Speech to measure on. [default: a fifth of the input's speakers]"),
+        Option(help="Speech to hold out. [default: a fifth of the input's speakers]"),
     ] = None,
     per_channel: Annotated[bool, Option("--per-channel", help="Values for each channel.")] = False,
     steps: Annotated[int, Option(min=1, help="Updates, on 20 s of audio each.")] = 150,
+    plot: Annotated[
+        Path | None, Option(help="Of the settings. [default: beside the model]")
+    ] = None,
     checkpoints: options.Checkpoints = None,
     device: options.Device = "auto",
 ) -> None:
-    """Fit a model's mask and VAD thresholds to your own noisy, transcribed speech."""
+    """Fit a model to your own microphone, noise and speakers, from transcribed speech."""
     import numpy as np
 
     import torch_pitchasr as pa
-    from torch_pitchasr.data.clips import hold_out
     from torch_pitchasr.data.shards import choose_device
 
-    options.check_writable(out)
-    before, place = options.load_recognizer(model, frontend, settings), choose_device(device)
-    failures: list[str] = []
-    clips = options.read_clips(inputs, before.sample_rate, reading, failures)
+    plot = plot or out.with_name(f"{out.name.removesuffix('.safetensors')}.png")
+    if plot.suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise ValueError(f"{plot}: pictures are written as .png, .svg or .pdf")
+    for path in out, plot:
+        options.check_writable(path, inputs, streamed=False)
+    before, failures = listening(), list[str]()
     clips, held = (
-        (clips, options.read_clips(dev, before.sample_rate, reading, failures))
-        if dev
-        else hold_out(clips)
+        given and options.read_clips(given, before.sample_rate, reading, failures)
+        for given in (inputs, dev)
     )
-    baseline = pa.evaluate(before.to(place), held)
     after = pa.tune(
         before,
         clips,
         per_channel=per_channel,
         steps=steps,
-        device=place,
+        level=level,
+        dev=held,
+        device=choose_device(device),
         checkpoint_dir=checkpoints,
         progress=options.shows_progress(),
     )
     if options.leads():
+        report = after.tuning
         after.save(out)
-        old, new = before.frontend.describe(), after.frontend.describe()
-        for name in before.with_frontend(learnable=True).frontend.tunables():
-            values = (np.array2string(np.array(s[name], float), 200, 2) for s in (old, new))
-            print(f"{name}: {' -> '.join(values)}")
-        tuned = pa.evaluate(after, held)
+        report.plot(plot)
+        print(f"level: {report.level}, step {report.step} kept")
+        for name, values in report.settings.items():
+            print(f"{name}: {' -> '.join(np.array2string(np.float64(v), 200, 2) for v in values)}")
+        print(f"dev accuracy on {report.held_out} utterances: {report.before} -> {report.after}")
         print(
-            f"dev accuracy on {len(held)} utterances: {baseline.accuracy()} -> {tuned.accuracy()}"
+            f"gain: {report.gain}{', within chance' * report.within_chance}\nsaved {out} and {plot}"
         )
-        print(f"gain: {tuned.gain_over(baseline)}\nsaved {out}")
     options.finish(failures)
