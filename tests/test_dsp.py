@@ -46,7 +46,7 @@ def test_one_pole_kernel_has_the_definitions_gradient():
 def test_blocked_magnitudes_equal_their_definition(shape):
     inputs = torch.randn(shape), torch.rand(shape[-1]), 512, 100
     torch.testing.assert_close(
-        magnitudes.windowed_magnitudes(*inputs), magnitudes.definition(*inputs)
+        magnitudes.windowed_magnitudes(*inputs), magnitudes.windowed_magnitudes.__wrapped__(*inputs)
     )
 
 
@@ -57,7 +57,7 @@ def test_the_newton_kernel_equals_its_definition():
     lags[3] *= -1
     inputs = lags, torch.randn(70, 10)
     solution = newton.solve_toeplitz_plus_hankel(*inputs)
-    torch.testing.assert_close(solution, newton.definition(*inputs))
+    torch.testing.assert_close(solution, newton.solve_toeplitz_plus_hankel.__wrapped__(*inputs))
     assert solution[2].all() and not solution[3].any()
 
 

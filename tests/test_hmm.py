@@ -4,12 +4,12 @@ import torch
 from hmmlearn.hmm import GMMHMM
 from torch.testing import assert_close
 
+import torch_pitchasr as pa
 from torch_pitchasr.hmm import reestimation
 from torch_pitchasr.hmm.compensation import combine_with_noise
 from torch_pitchasr.hmm.model import HMM, Segment, Stream
 from torch_pitchasr.hmm.pruning import pruned_scores
 from torch_pitchasr.hmm.topology import whole_word_units
-from torch_pitchasr.kernels.trellis import forward_score, viterbi
 
 
 def random_hmm(streams=((4, 3),), **settings):
@@ -62,23 +62,22 @@ def test_the_word_loop_is_the_sum_of_all_transcripts():
 
 def test_decoding_agrees_with_hmmlearn():
     hmm, features = random_hmm().requires_grad_(False), torch.randn(1, 30, 4)
-    trellis, (mixtures,) = hmm.word_loop().weighted(hmm.log_transitions, 0), hmm.stream_mixtures()
-    states, nodes = trellis.states[0], trellis.states.shape[1]
-    dense = torch.zeros(nodes, nodes).scatter_add(1, trellis.sources[0], trellis.weights[0].exp()).T
+    (mixtures,), nodes = hmm.stream_mixtures(), hmm.n_states
+    dense, start = torch.rand(nodes, nodes) * (torch.rand(nodes, nodes) < 0.6), torch.rand(nodes)
     peer = GMMHMM(nodes, n_mix=3)
-    peer._check = lambda: None  # The loop's weights do not sum to one.
-    peer.n_features, peer.startprob_, peer.transmat_ = (
-        4,
-        trellis.initial[0].exp().double().numpy(),
-        dense.double().contiguous().numpy(),
-    )
+    peer._check = lambda: None  # The weights do not sum to one.
+    peer.n_features, peer.means_ = 4, mixtures.means.double().numpy()
+    peer.startprob_, peer.transmat_ = start.double().numpy(), dense.double().numpy()
     peer.weights_, peer.covars_ = (
-        p[states].exp().double().numpy() for p in (mixtures.log_weights, mixtures.log_variances)
+        p.exp().double().numpy() for p in (mixtures.log_weights, mixtures.log_variances)
     )
-    peer.means_ = mixtures.means[states].double().numpy()
-    inputs = hmm(features), torch.tensor([30]), trellis._replace(final=torch.zeros(1, nodes))
-    assert forward_score(*inputs).item() == pytest.approx(peer.score(features[0].numpy()), rel=1e-5)
-    np.testing.assert_array_equal(viterbi(*inputs)[1][0], peer.predict(features[0].numpy()))
+    chain, frames = pa.nn.ForwardBackward(dense.log(), start.log()), features[0].numpy()
+    assert chain(hmm(features)).item() == pytest.approx(peer.score(frames), rel=1e-5)
+    assert_close(
+        chain.posteriors(hmm(features))[0], torch.tensor(peer.predict_proba(frames)).float()
+    )
+    _, states = pa.nn.Viterbi(dense.log(), start.log())(hmm(features))
+    np.testing.assert_array_equal(states[0], peer.predict(frames))
 
 
 @pytest.mark.parametrize("mask_kind", [None, "hard", "soft"])
@@ -159,7 +158,9 @@ def test_a_wide_beam_prunes_nothing_and_a_narrow_one_interpolates():
     hmm, features, lengths = random_hmm(floor=-5.0), torch.randn(2, 23, 4), torch.tensor([23, 10])
     mask = torch.rand(2, 23, 2)
     exact = hmm(features, lengths, mask).detach()
-    wide, narrow = (pruned_scores(hmm, features, lengths, mask, beam) for beam in (1e3, 2))
+    wide, narrow = (
+        pruned_scores(hmm, features, lengths, mask, beam, hmm.word_loop()) for beam in (1e3, 2)
+    )
     assert hmm.decode(wide, lengths) == hmm.decode(exact, lengths)
     shares = [torch.isclose(scores[0], exact[0]).float().mean() for scores in (wide, narrow)]
     assert shares[0] > 0.9 and 0.3 < shares[1] < 0.7

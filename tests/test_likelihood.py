@@ -8,10 +8,15 @@ from scipy.stats import norm
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from tests.kernel_cases import FLOOR, assert_agree, doubled, likelihood_inputs
+from tests.agreement import assert_agree
 from torch_pitchasr.kernels import likelihood
+from torch_pitchasr.kernels.checks import FLOOR, doubled, likelihood_operands
 from torch_pitchasr.kernels.dispatch import gradients_of
 from torch_pitchasr.kernels.likelihood import mixture_log_likelihood
+
+
+def likelihood_inputs(*sizes, n_bounded=4, **named):
+    return [*likelihood_operands(*sizes, **named), FLOOR, n_bounded]
 
 
 def score(features, mask, lengths, means, variances, log_weights, floor, n_bounded, needed=None):
@@ -129,5 +134,7 @@ def test_operator_is_registered_correctly():
         v.requires_grad_() if torch.is_tensor(v) and v.is_floating_point() else v
         for v in likelihood_inputs()
     ]
-    report = torch.library.opcheck(torch.ops.torch_pitchasr.mixture_scores.default, (None, *inputs))
+    report = torch.library.opcheck(
+        torch.ops.torch_pitchasr.mixture_scores.default, (inputs[:6], None, *inputs[6:])
+    )
     assert set(report.values()) == {"SUCCESS"}

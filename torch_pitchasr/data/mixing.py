@@ -12,9 +12,10 @@ from torch.nn.functional import pad
 from torch_pitchasr.data.clips import Clip
 from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.dsp.intruders import intruders, loudest_nuclei
-from torch_pitchasr.dsp.padding import dilate, masked_quantile
+from torch_pitchasr.dsp.padding import masked_quantile
 from torch_pitchasr.dsp.spectrum import fft_size
 from torch_pitchasr.kernels.recursion import one_pole
+from torch_pitchasr.kernels.sequences import dilate
 
 TRAINING_SNRS = (math.inf, 20.0, 15.0, 10.0, 5.0)
 """Those of Aurora-2's multi-condition set."""

@@ -9,6 +9,7 @@ from torch.nn.functional import linear, pad
 
 from torch_pitchasr.dsp.memory import looking_back
 from torch_pitchasr.dsp.padding import valid_steps, weighted_mean
+from torch_pitchasr.kernels.temporal import temporal_layer
 
 
 class Shape(NamedTuple):
@@ -23,10 +24,7 @@ class Shape(NamedTuple):
 
 
 class TemporalLayer(nn.Linear):
-    """``x[t] + relu(W @ [x[t - dilation], x[t], x[t + dilation]])``. Causal, it drops the last.
-
-    It is a matrix product, since a convolution prepares itself anew for every length of input.
-    """
+    """``x[t] + relu(W @ [x[t - dilation], x[t], x[t + dilation]])``. Causal, it drops the last."""
 
     def __init__(self, width: int, dilation: int, stride: int = 1) -> None:
         super().__init__(3 * width, width)
@@ -37,10 +35,7 @@ class TemporalLayer(nn.Linear):
     def forward(self, hidden: Tensor, causal: bool = False) -> Tensor:  # type: ignore[override]
         if causal:
             return looking_back(self._from_past, self.dilation, hidden, stride=self.stride)
-        step = self.dilation
-        padded = pad(hidden, (0, 0, step, step))
-        taps = torch.cat([padded[:, : -2 * step], hidden, padded[:, 2 * step :]], -1)
-        return hidden + linear(taps, self.weight, self.bias).relu_()
+        return temporal_layer(hidden, self.weight, self.bias, self.dilation)
 
     def _from_past(self, hidden: Tensor) -> Tensor:
         taps = torch.cat([pad(hidden, (0, 0, self.dilation, 0))[:, : -self.dilation], hidden], -1)

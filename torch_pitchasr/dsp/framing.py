@@ -6,8 +6,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_pitchasr.dsp.padding import full_lengths
-
 
 @dataclass(frozen=True)
 class Framing:
@@ -51,14 +49,17 @@ class Framing:
 
     def count(self, lengths: Tensor) -> Tensor:
         """Lengths in samples to lengths in frames."""
-        return ((lengths - self.frame_length) // self.hop_length + 1).clamp_min(0)
+        return ((lengths - (self.frame_length - self.hop_length)) // self.hop_length).clamp_min(0)
 
     def span(self, frames: Tensor) -> Tensor:
         """Lengths in frames to the samples that those cover."""
         return (frames - 1) * self.hop_length + self.frame_length
 
     def frame_lengths(self, waveform: Tensor, lengths: Tensor | None) -> Tensor:
-        return self.count(full_lengths(waveform, lengths))
+        if lengths is None:
+            frames = (waveform.shape[1] - self.frame_length) // self.hop_length + 1
+            return torch.full(waveform.shape[:1], torch.sym_max(frames, 0), device=waveform.device)
+        return self.count(lengths.to(waveform.device))
 
     def times(self, frames: int, device: torch.device | None = None) -> Tensor:
         """The centre of each frame in seconds."""

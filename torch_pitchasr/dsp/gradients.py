@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_pitchasr.kernels.constants import TINY_POWER
+from torch_pitchasr.kernels.dispatch import is_tracked
 
 Tunable = float | Sequence[float]
 """One value for all channels, or one for each."""
@@ -13,11 +14,14 @@ Tunable = float | Sequence[float]
 
 def straight_through(hard: Tensor, soft: Tensor) -> Tensor:
     """The value of ``hard`` with the gradient of ``soft``."""
-    return hard.to(soft.dtype).detach() + (soft - soft.detach())
+    value = hard.to(soft.dtype).detach()
+    return value + (soft - soft.detach()) if is_tracked(soft) else value
 
 
 def hard_step(margin: Tensor, slope: Tensor | float = 1.0) -> Tensor:
     """1 where ``margin > 0`` and 0 elsewhere, with the gradient of ``sigmoid(slope * margin)``."""
+    if not is_tracked(margin, slope):
+        return (margin > 0).to(margin.dtype)
     return straight_through(margin > 0, torch.sigmoid(slope * margin))
 
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_pitchasr.dsp.padding import dilate
+from torch_pitchasr.kernels.sequences import dilate
 
 # Ratios of power. Over seven frames, a syllable's nucleus moves by more than a tone does, and by
 # less than a knock that dies away.

@@ -10,8 +10,9 @@ from torch_pitchasr.dsp.boundary import FULL_SCALE
 from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.dsp.intruders import intruders, loudest_nuclei
 from torch_pitchasr.dsp.memory import looking_back, memory_of
-from torch_pitchasr.dsp.padding import masked_quantile, running_minimum, valid_steps, zero_padding
+from torch_pitchasr.dsp.padding import masked_quantile, valid_steps, zero_padding
 from torch_pitchasr.dsp.stage import Stage
+from torch_pitchasr.kernels.sequences import running_minimum
 
 _SILENT_POWER = 1e-18
 _AUDIBLE_RANGE = 1e-7
@@ -66,7 +67,7 @@ def speech_level(
     intruding = intruders(power, nuclei, masked_quantile(power, audible, 0.2))
     audible = audible & ~intruding
     noise = masked_quantile(power, audible, 0.2)
-    power = torch.where(intruding, 0, power)
+    power = power.masked_fill(intruding, 0)
     peak = power.amax(1, keepdim=True) + _SILENT_POWER
     excess = ((power - noise) / peak).clamp_min(0)
     loud = excess.square().sum(1, keepdim=True) / (excess.sum(1, keepdim=True) + 1e-6)

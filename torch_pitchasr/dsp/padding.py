@@ -1,10 +1,14 @@
 """Reductions and shifts over time that never look at an item's padding."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
-from torch.nn.functional import max_pool1d, pad
+from torch.nn.functional import pad
 
 from torch_pitchasr.dsp.memory import looking_back
+from torch_pitchasr.kernels.precision import in_float64
+from torch_pitchasr.kernels.sequences import mean_over_time, quantile_over_time
 
 
 def full_lengths(batch: Tensor, lengths: Tensor | None = None) -> Tensor:
@@ -16,7 +20,9 @@ def full_lengths(batch: Tensor, lengths: Tensor | None = None) -> Tensor:
 
 def valid_steps(batch: Tensor, lengths: Tensor | None) -> Tensor:
     """``(batch, time)``, true before each item's length."""
-    return torch.arange(batch.shape[1], device=batch.device) < full_lengths(batch, lengths)[:, None]
+    if lengths is None:
+        return torch.ones(batch.shape[:2], dtype=torch.bool, device=batch.device)
+    return torch.arange(batch.shape[1], device=batch.device) < lengths.to(batch.device)[:, None]
 
 
 def over_channels(per_step: Tensor, batch: Tensor) -> Tensor:
@@ -27,7 +33,8 @@ def over_channels(per_step: Tensor, batch: Tensor) -> Tensor:
 def zero_padding(batch: Tensor, lengths: Tensor | None) -> Tensor:
     if lengths is None:
         return batch
-    return torch.where(over_channels(valid_steps(batch, lengths), batch), batch, 0)
+    padding = torch.arange(batch.shape[1], device=batch.device) >= lengths.to(batch.device)[:, None]
+    return batch.masked_fill(over_channels(padding, batch), 0)
 
 
 def mean_sample(waveform: Tensor, lengths: Tensor | None) -> Tensor:
@@ -67,43 +74,35 @@ def smooth_channels(batch: Tensor, width: int) -> Tensor:
     return moving_average(batch.flatten(0, -2), None, width).view_as(batch)
 
 
-def dilate(flags: Tensor, before: int, after: int) -> Tensor:
-    """True from ``before`` steps ahead of each true step until ``after`` steps past it."""
-    counts = pad(flags.long(), (after + 1, before)).cumsum(1)
-    return counts[:, before + after + 1 :] > counts[:, : flags.shape[1]]
-
-
-def running_minimum(values: Tensor, before: int, after: int) -> Tensor:
-    """The least of ``(batch, time)`` from ``before`` steps earlier to ``after`` steps later."""
-    extended = pad(-values, (before, after), value=-torch.inf)
-    return -max_pool1d(extended[:, None], before + after + 1, 1)[:, 0]
-
-
 def weighted_mean(batch: Tensor, weights: Tensor, memory: int | None = None) -> Tensor:
     """The mean over time under ``(batch, time)`` weights, or 0 where they are all 0.
 
     The time dimension is kept: as size 1, or as the mean of the last ``memory`` steps at each.
     """
-    weights = over_channels(weights.to(batch.dtype), batch)
-    total, count = _sum_over_time(batch * weights, memory), _sum_over_time(weights, memory)
-    return total / torch.where(count > 0, count, 1)
-
-
-def _sum_over_time(batch: Tensor, memory: int | None) -> Tensor:
     if memory is None:
-        return batch.sum(1, keepdim=True)
-
-    def running_sum(steps: Tensor) -> Tensor:
-        # Float64, because a quiet stretch is a small difference between two large sums.
-        sums = pad(steps.double(), (0, 0) * (steps.dim() - 2) + (memory, 0)).cumsum(1)
-        return (sums[:, memory:] - sums[:, :-memory]).to(steps.dtype)
-
-    return looking_back(running_sum, memory, batch)
+        return _over_time(mean_over_time, batch, weights)
+    weights = over_channels(weights.to(batch.dtype), batch)
+    total, count = _running_sum(batch * weights, memory), _running_sum(weights, memory)
+    return total / torch.where(count > 0, count, 1)
 
 
 def masked_quantile(batch: Tensor, keep: Tensor, quantile: float) -> Tensor:
     """The lower quantile over the kept steps, keeping the dimension. 0 if none is kept."""
-    count = keep.sum(1, keepdim=True)
-    ordered = torch.where(over_channels(keep, batch), batch, torch.inf).sort(1).values
-    value = take_steps(ordered, ((count - 1).clamp_min(0) * quantile).long())
-    return torch.where(over_channels(count > 0, batch), value, 0)
+    return _over_time(quantile_over_time, batch, keep, quantile)
+
+
+def _over_time(
+    reduce: Callable[..., Tensor], batch: Tensor, weights: Tensor, *rest: float
+) -> Tensor:
+    channels = batch[..., None] if batch.dim() == 2 else batch.flatten(2)
+    reduced = reduce(channels, weights.expand(batch.shape[:2]), *rest)
+    return reduced.view(batch.shape[0], 1, *batch.shape[2:])
+
+
+def _running_sum(batch: Tensor, memory: int) -> Tensor:
+    def summed(steps: Tensor) -> Tensor:
+        # A quiet stretch is a small difference between two large sums.
+        sums = pad(in_float64(steps), (0, 0) * (steps.dim() - 2) + (memory, 0)).cumsum(1)
+        return (sums[:, memory:] - sums[:, :-memory]).to(steps)
+
+    return looking_back(summed, memory, batch)

@@ -4,9 +4,10 @@ import torch
 from torch import Tensor
 
 from torch_pitchasr.dsp.mel import LOG_MEL_FLOOR
-from torch_pitchasr.dsp.padding import dilate, masked_quantile, valid_steps, weighted_mean
+from torch_pitchasr.dsp.padding import masked_quantile, valid_steps, weighted_mean
 from torch_pitchasr.hmm.model import HMM
 from torch_pitchasr.kernels.likelihood import mixture_log_likelihood
+from torch_pitchasr.kernels.sequences import dilate
 
 _QUIET_SHARE = 0.25
 

@@ -1,42 +1,46 @@
 """Registration of the fused operations, and the choice between a kernel and its definition."""
 
+import functools
 import importlib
 import warnings
-from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 
 T = TypeVar("T")
+Function = TypeVar("Function", bound=Callable[..., Any])
 
-_failed: set[str] = set()
+failed: set[str] = set()
 """The GPU kernels that did not compile or launch. The others go on running."""
+_devices = ["cpu", "cuda"]
 
 
 class KernelUnavailable(RuntimeError):
     """A GPU kernel did not compile or launch."""
 
 
+@contextmanager
+def definitions_only() -> Iterator[None]:
+    """Run no kernel in the block, in any thread."""
+    before, _devices[:] = list(_devices), []
+    try:
+        yield
+    finally:
+        _devices[:] = before
+
+
 def has_kernel(tensor: Tensor) -> bool:
-    """Kernels serve float32. Other types and devices take the tensor definition."""
-    return tensor.dtype == torch.float32 and tensor.device.type in ("cpu", "cuda")
+    """Kernels serve float32 and flags. Other types and devices take the tensor definition."""
+    return tensor.dtype in (torch.float32, torch.bool) and tensor.device.type in _devices
 
 
 def is_tracked(*values: Any) -> bool:
     return torch.is_grad_enabled() and any(torch.is_tensor(v) and v.requires_grad for v in values)
-
-
-def has_cpu_forward(*tensors: Tensor) -> bool:
-    """For kernels that exist only on the CPU, and leave gradients to their definition."""
-    return has_kernel(tensors[0]) and tensors[0].device.type == "cpu" and not is_tracked(*tensors)
-
-
-def forward_or(fused: Callable[..., T], definition: Callable[..., T], *arguments: Any) -> T:
-    """:func:`fused_or` for a kernel that leaves gradients to its definition."""
-    if is_tracked(*arguments):
-        return definition(*arguments)
-    return fused_or(fused, definition, arguments[0], *arguments)
 
 
 def fused_or(
@@ -51,25 +55,52 @@ def fused_or(
     return definition(*arguments)
 
 
+def forward_kernel(*devices: str) -> Callable[[Function], Function]:
+    """Decorates a tensor definition, which still runs wherever a gradient is needed.
+
+    On these devices its kernel takes its place: the function of its name in the module of its name.
+    """
+    return lambda definition: cast(Function, _with_kernel(definition, devices))
+
+
+def kernel_name(definition: Callable[..., Any]) -> str:
+    return f"{definition.__module__.rpartition('.')[2]}.{definition.__name__}"
+
+
+def _with_kernel(definition: Callable[..., Any], devices: Collection[str]) -> Callable[..., Any]:
+    @operator(kernel_name(definition))
+    @functools.wraps(definition)
+    def fused(*arguments: Any) -> Any:
+        return tree_map(Tensor.contiguous, definition(*arguments))
+
+    @functools.wraps(definition)
+    def chosen(first: Tensor, *rest: Any) -> Any:
+        if first.device.type not in devices or is_tracked(first, *rest):
+            return definition(first, *rest)
+        return fused_or(fused, definition, first, first, *rest)
+
+    return chosen
+
+
 def gradients_of(
     function: Callable[..., Tensor], inputs: Sequence[Any], grad: Tensor
 ) -> list[Tensor]:
     """A definition's gradients for its floating-point inputs, when a backward kernel is missing."""
-    leaves = [
-        x.detach().requires_grad_() if torch.is_tensor(x) and x.is_floating_point() else x
-        for x in inputs
-    ]
+    leaves = tree_map_only(
+        Tensor, lambda x: x.detach().requires_grad_(x.is_floating_point()), inputs
+    )
     with torch.enable_grad():
         result = function(*leaves)
-    wanted = [x for x in leaves if torch.is_tensor(x) and x.requires_grad]
+    wanted = [x for x in tree_leaves(leaves) if torch.is_tensor(x) and x.requires_grad]
     return list(torch.autograd.grad(result, wanted, grad, materialize_grads=True))
 
 
-def launch(kernel: str, like: Tensor, *arguments: Any) -> Any:
-    """Call ``module.function`` among the kernels for the tensor's device."""
+def launch(kernel: str, *arguments: Any) -> Any:
+    """Call ``module.function`` among the kernels for the device of the first tensor."""
+    like = next(filter(torch.is_tensor, tree_leaves(arguments[:2])))
     if like.device.type == "cpu":
         return _find("cpu", kernel)(*arguments)
-    if kernel in _failed:
+    if kernel in failed:
         raise KernelUnavailable(kernel)
     try:
         with torch.cuda.device(like.device):
@@ -77,7 +108,7 @@ def launch(kernel: str, like: Tensor, *arguments: Any) -> Any:
     except torch.OutOfMemoryError:
         raise
     except Exception as error:  # Triton, its compiler and the driver each have their own errors.
-        _failed.add(kernel)
+        failed.add(kernel)
         warnings.warn(
             f"the GPU kernel {kernel} is not usable here ({type(error).__name__}: {error}); "
             "its slower tensor definition runs instead",
@@ -86,19 +117,28 @@ def launch(kernel: str, like: Tensor, *arguments: Any) -> Any:
         raise KernelUnavailable(kernel) from error
 
 
+def exists(device_type: str, kernel: str) -> bool:
+    return (Path(__file__).parent / device_type / f"{kernel.partition('.')[0]}.py").is_file()
+
+
 def _find(backend: str, kernel: str) -> Callable[..., Any]:
     module, function = kernel.split(".")
     return getattr(importlib.import_module(f"torch_pitchasr.kernels.{backend}.{module}"), function)
 
 
-def operator(function: Callable[..., Any]) -> Any:
-    """Register ``function`` as a custom operator, with the schema of its annotations.
+def operator(kernel: str) -> Callable[[Callable[..., Any]], Any]:
+    """Makes a custom operator that launches ``kernel``, of a function that gives only its shapes.
 
     ``torch.library.custom_op`` does the same, but its first call imports Dynamo, which takes
     longer than recognising a file.
     """
-    name = function.__name__.lstrip("_")
-    schema = torch.library.infer_schema(function, mutates_args=())
-    torch.library.define(f"torch_pitchasr::{name}", schema, tags=torch.Tag.pt2_compliant_tag)
-    torch.library.impl(f"torch_pitchasr::{name}", ("cpu", "cuda"), function)
-    return getattr(torch.ops.torch_pitchasr, name).default
+
+    def register(shapes: Callable[..., Any]) -> Any:
+        name = f"torch_pitchasr::{shapes.__name__.lstrip('_')}"
+        schema = torch.library.infer_schema(shapes, mutates_args=())
+        torch.library.define(name, schema, tags=torch.Tag.pt2_compliant_tag)
+        torch.library.impl(name, ("cpu", "cuda"), functools.partial(launch, kernel))
+        torch.library.register_fake(name, shapes)
+        return getattr(torch.ops.torch_pitchasr, name.partition("::")[2]).default
+
+    return register

@@ -1,16 +1,27 @@
 """Log likelihoods of diagonal Gaussian mixtures when part of the data is missing."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from torch_pitchasr.kernels.constants import MIN_EVIDENCE, MIN_SPAN
-from torch_pitchasr.kernels.dispatch import fused_or, gradients_of, launch, operator
+from torch_pitchasr.kernels.dispatch import fused_or, gradients_of, operator
 
 _BLOCK_ELEMENTS = 1 << 21
+
+
+class Operands(NamedTuple):
+    """The tensors that every implementation takes, as a list in this order."""
+
+    features: Tensor
+    mask: Tensor
+    lengths: Tensor
+    means: Tensor
+    variances: Tensor
+    log_weights: Tensor
 
 
 def mixture_log_likelihood(
@@ -55,22 +66,13 @@ def mixture_log_likelihood(
     if needed is not None:
         needed = needed.expand(batch, frames, len(means))
     model = (tensor.to(features.dtype) for tensor in (means, variances, log_weights))
-    inputs = needed, features, mask.to(features.dtype), lengths, *model, floor, n_bounded
-    return fused_or(_mixture_scores, definition, features, *inputs)
+    given = [features, mask.to(features.dtype), lengths.to(features.device), *model]
+    return fused_or(_mixture_scores, definition, features, given, needed, floor, n_bounded)
 
 
-def definition(
-    needed: Tensor | None,
-    features: Tensor,
-    mask: Tensor,
-    lengths: Tensor,
-    means: Tensor,
-    variances: Tensor,
-    log_weights: Tensor,
-    floor: float,
-    n_bounded: int,
-) -> Tensor:
+def definition(given: list[Tensor], needed: Tensor | None, floor: float, n_bounded: int) -> Tensor:
     """The tensor definition, on a few frames at a time so that memory stays bounded."""
+    features, mask, lengths, means, variances, log_weights = Operands(*given)
     keep = (torch.arange(features.shape[1], device=lengths.device) < lengths[:, None])[..., None]
     step = max(1, _BLOCK_ELEMENTS // means.numel())
     blocks = [torch.where(keep, x, 0).flatten(0, 1).split(step) for x in (features, mask)]
@@ -121,66 +123,36 @@ def _tail(z: Tensor, factor: Tensor) -> Tensor:
     return torch.special.erfcx(distance / math.sqrt(2)) / 2 * decay
 
 
-@operator
+@operator("likelihood.forward")
 def _mixture_scores(
-    needed: Tensor | None,
-    features: Tensor,
-    mask: Tensor,
-    lengths: Tensor,
-    means: Tensor,
-    variances: Tensor,
-    log_weights: Tensor,
-    floor: float,
-    n_bounded: int,
+    given: list[Tensor], needed: Tensor | None, floor: float, n_bounded: int
 ) -> Tensor:
-    inputs = features, mask, lengths, means, variances, log_weights, floor, n_bounded
-    return launch("likelihood.forward", features, needed, *inputs)
+    operands = Operands(*given)
+    return operands.features.new_empty(*operands.features.shape[:2], operands.means.shape[0])
 
 
-@operator
+@operator("likelihood.backward")
 def _mixture_scores_backward(
-    grad: Tensor,
-    out: Tensor,
-    features: Tensor,
-    mask: Tensor,
-    lengths: Tensor,
-    means: Tensor,
-    variances: Tensor,
-    log_weights: Tensor,
-    floor: float,
-    n_bounded: int,
+    given: list[Tensor], grad: Tensor, out: Tensor, floor: float, n_bounded: int
 ) -> list[Tensor]:
-    inputs = features, mask, lengths, means, variances, log_weights, floor, n_bounded
-    return launch("likelihood.backward", features, grad, out, *inputs)
-
-
-@torch.library.register_fake(_mixture_scores)
-def _(_needed: Any, features: Tensor, _mask: Any, _lengths: Any, means: Tensor, *_: Any) -> Tensor:
-    return features.new_empty(*features.shape[:2], means.shape[0])
-
-
-@torch.library.register_fake(_mixture_scores_backward)
-def _(_grad: Any, _out: Any, features: Tensor, mask: Tensor, _: Any, *model: Any) -> list[Tensor]:
-    return [tensor.new_empty(tensor.shape) for tensor in (features, mask, *model[:3])]
+    return [tensor.new_empty(tensor.shape) for tensor in given if tensor.is_floating_point()]
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-    ctx.save_for_backward(output, *inputs[:-2])
-    ctx.bounds = inputs[-2:]
+    given, needed, *ctx.bounds = inputs
+    ctx.save_for_backward(output, needed, *given)
 
 
-def _differentiate(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-    out, needed, *inputs = ctx.saved_tensors
+def _differentiate(ctx: Any, grad: Tensor) -> tuple[Any, ...]:
+    out, needed, *given = ctx.saved_tensors
     if needed is not None:
         grad = torch.where(needed, grad, 0)
     features, mask, *model = fused_or(
-        lambda *inputs: _mixture_scores_backward(grad, out, *inputs),
-        lambda *inputs: gradients_of(definition, (None, *inputs), grad),
+        lambda: _mixture_scores_backward(given, grad, out, *ctx.bounds),
+        lambda: gradients_of(definition, (given, None, *ctx.bounds), grad),
         grad,
-        *inputs,
-        *ctx.bounds,
     )
-    return None, features, mask, None, *model, None, None
+    return [features, mask, None, *model], None, None, None
 
 
 torch.library.register_autograd(_mixture_scores, _differentiate, setup_context=_save)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_pitchasr.kernels.dispatch import has_kernel, launch, operator
+from torch_pitchasr.kernels.dispatch import fused_or, operator
 
 
 def one_pole(signal: Tensor, pole: float) -> Tensor:
@@ -16,8 +16,7 @@ def one_pole(signal: Tensor, pole: float) -> Tensor:
     >>> one_pole(torch.tensor([1.0, 0.0, 0.0]), 0.5)
     tensor([1.0000, 0.5000, 0.2500])
     """
-    fused = has_kernel(signal) and signal.device.type == "cpu"
-    return _one_pole(signal, pole) if fused else definition(signal, pole)
+    return fused_or(_one_pole, definition, signal, signal, pole)
 
 
 def definition(signal: Tensor, pole: float) -> Tensor:
@@ -29,13 +28,8 @@ def definition(signal: Tensor, pole: float) -> Tensor:
     return signal
 
 
-@operator
+@operator("recursion.one_pole")
 def _one_pole(signal: Tensor, pole: float) -> Tensor:
-    return launch("recursion.one_pole", signal, signal, pole)
-
-
-@torch.library.register_fake(_one_pole)
-def _(signal: Tensor, _pole: float) -> Tensor:
     return signal.new_empty(signal.shape)
 
 
@@ -44,7 +38,7 @@ def _save(ctx: Any, inputs: tuple[Tensor, float], output: Tensor) -> None:
 
 
 def _differentiate(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
-    return _one_pole(grad.flip(-1), ctx.pole).flip(-1), None
+    return one_pole(grad.flip(-1), ctx.pole).flip(-1), None
 
 
 torch.library.register_autograd(_one_pole, _differentiate, setup_context=_save)

@@ -5,31 +5,17 @@ With ``S[a]`` the sum of the samples at residue ``a`` of the period, a cell of t
 lose any, so the correction costs O(N * sift) where the table costs O(N ** 2).
 """
 
-from typing import Any
-
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_pitchasr.kernels.dispatch import has_cpu_forward, launch, operator
+from torch_pitchasr.kernels.dispatch import forward_kernel
 
 
 def period_average(frames: Tensor, period: Tensor) -> Tensor:
     """Each sample replaced by the mean of those a whole number of periods away."""
     residue, sums, counts = _residue_sums(frames, period)
     return (sums / counts.clamp_min(1)).gather(-1, residue)
-
-
-def sifted_parts(
-    frames: Tensor, period: Tensor, sift: Tensor, widest: int
-) -> tuple[Tensor, Tensor]:
-    """The period-averaged frames, and the correction to their autocorrelation at each lag.
-
-    ``frames`` is ``(count, N)``. ``period``, from 1 to N, and ``sift``, up to ``widest``, are
-    ``(count,)`` integers.
-    """
-    compute = _sifted_parts if has_cpu_forward(frames) else definition
-    return compute(frames, period, sift, widest)
 
 
 def _residue_sums(frames: Tensor, period: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -43,7 +29,15 @@ def _residue_sums(frames: Tensor, period: Tensor) -> tuple[Tensor, Tensor, Tenso
     )
 
 
-def definition(frames: Tensor, period: Tensor, sift: Tensor, widest: int) -> tuple[Tensor, Tensor]:
+@forward_kernel("cpu", "cuda")
+def sifted_parts(
+    frames: Tensor, period: Tensor, sift: Tensor, widest: int
+) -> tuple[Tensor, Tensor]:
+    """The period-averaged frames, and the correction to their autocorrelation at each lag.
+
+    ``frames`` is ``(count, N)``. ``period``, from 1 to N, and ``sift``, up to ``widest``, are
+    ``(count,)`` integers.
+    """
     averaged, size = period_average(frames, period), frames.shape[-1]
     if widest == 0:
         return averaged, torch.zeros_like(frames)
@@ -78,15 +72,3 @@ def definition(frames: Tensor, period: Tensor, sift: Tensor, widest: int) -> tup
     row = (widest - 1 - residue) % period[:, None]
     correction = from_lag_on.gather(1, row.clamp_max(len(offsets) - 1)[:, None])[:, 0]
     return averaged, torch.where(row < len(offsets), correction, 0) / size
-
-
-@operator
-def _sifted_parts(
-    frames: Tensor, period: Tensor, sift: Tensor, widest: int
-) -> tuple[Tensor, Tensor]:
-    return launch("sifting.sifted_parts", frames, frames, period, sift.clamp_max(widest))
-
-
-@torch.library.register_fake(_sifted_parts)
-def _(frames: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
-    return frames.new_empty(frames.shape), frames.new_empty(frames.shape)

@@ -79,7 +79,7 @@ def beam_search(
     """
     on_host = Trellis(*(part.cpu() for part in trellis))
     operands = _operands(scores.detach().float().cpu(), lengths, on_host)
-    totals, paths = launch("search.best_path", operands[0], *operands, beam)
+    totals, paths = launch("search.best_path", *operands, beam)
     return totals.to(scores), paths.to(scores.device)
 
 
@@ -94,9 +94,9 @@ def forward_score(scores: Tensor, lengths: Tensor, trellis: Trellis) -> Tensor:
 
 
 def _operands(scores: Tensor, lengths: Tensor, trellis: Trellis) -> tuple[Any, ...]:
-    """What every implementation takes: scores, lengths, weights, and the rest of the trellis."""
+    """What every implementation takes: scores, lengths, and the trellis as a list."""
     lengths = lengths.to(scores.device).long().clamp(0, scores.shape[1])
-    return scores, lengths, trellis.weights.to(scores.dtype), list(trellis[1:])
+    return scores, lengths, [trellis.weights.to(scores.dtype), *trellis[1:]]
 
 
 Gather = Callable[[Tensor, Tensor, int], Tensor]
@@ -116,10 +116,10 @@ def _log_sum(values: Tensor, targets: Tensor, nodes: int) -> Tensor:
 
 
 def _recursion(
-    gather: Gather, scores: Tensor, lengths: Tensor, weights: Tensor, structure: list[Tensor]
+    gather: Gather, scores: Tensor, lengths: Tensor, graph: list[Tensor]
 ) -> tuple[list[Tensor], Tensor]:
     """The score of each node before each frame and after the last, and each arc's level."""
-    sources, targets, level_ends, states = (part.expand(len(scores), -1) for part in structure)
+    weights, sources, targets, level_ends, states = (part.expand(len(scores), -1) for part in graph)
     levels = (torch.arange(sources.shape[1], device=sources.device) >= level_ends.T[..., None]).sum(
         0
     )
@@ -145,6 +145,11 @@ def _recursion(
     return alphas, levels
 
 
+def all_alphas(*operands: Any) -> Tensor:
+    """``(batch, frames + 1, nodes)``: what the forward pass leaves for the backward one."""
+    return torch.stack(_recursion(_log_sum, *operands)[0], 1)
+
+
 def forward_definition(*operands: Any) -> Tensor:
     """The tensor definition of :func:`forward_score`."""
     total = _recursion(_log_sum, *operands)[0][-1][:, END]
@@ -153,8 +158,10 @@ def forward_definition(*operands: Any) -> Tensor:
 
 def viterbi_definition(*operands: Any) -> tuple[Tensor, Tensor]:
     """The tensor definition of :func:`viterbi`."""
-    _, lengths, weights, structure = operands
-    sources, targets, level_ends, states = (part.expand(len(lengths), -1) for part in structure)
+    _, lengths, graph = operands
+    weights, sources, targets, level_ends, states = (
+        part.expand(len(lengths), -1) for part in graph
+    )
     alphas, levels = _recursion(_largest, *operands)
     weights = torch.where(levels < level_ends.shape[1], weights, -math.inf)
     best, node = alphas[-1][:, END], torch.full_like(lengths, END)[:, None]
@@ -173,61 +180,45 @@ def viterbi_definition(*operands: Any) -> tuple[Tensor, Tensor]:
     return torch.where(best > -math.inf, best, -math.inf), torch.cat(path[::-1], 1)
 
 
-@operator
-def _best_path(
-    scores: Tensor, lengths: Tensor, weights: Tensor, structure: list[Tensor]
-) -> tuple[Tensor, Tensor]:
-    return launch("trellis.best_path", scores, scores, lengths, Trellis(weights, *structure))
-
-
-@operator
-def _all_paths(
-    scores: Tensor, lengths: Tensor, weights: Tensor, structure: list[Tensor]
-) -> tuple[Tensor, Tensor]:
-    return launch("trellis.all_paths", scores, scores, lengths, Trellis(weights, *structure))
-
-
-@operator
-def _posteriors(
-    alphas: Tensor, scores: Tensor, lengths: Tensor, graph: list[Tensor]
-) -> list[Tensor]:
-    return launch("trellis.posteriors", scores, alphas, scores, lengths, Trellis(*graph))
-
-
-@torch.library.register_fake(_best_path)
-def _(scores: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
+@operator("trellis.best_path")
+def _best_path(scores: Tensor, lengths: Tensor, graph: list[Tensor]) -> tuple[Tensor, Tensor]:
     return scores.new_empty(scores.shape[0]), scores.new_empty(scores.shape[:2], dtype=torch.long)
 
 
-@torch.library.register_fake(_all_paths)
-def _(scores: Tensor, _lengths: Any, _weights: Any, structure: list[Tensor]) -> tuple[Tensor, ...]:
-    shape = scores.shape[0], scores.shape[1] + 1, structure[-1].shape[1]
+@operator("trellis.all_paths")
+def _all_paths(scores: Tensor, lengths: Tensor, graph: list[Tensor]) -> tuple[Tensor, Tensor]:
+    shape = scores.shape[0], scores.shape[1] + 1, graph[-1].shape[1]
     return scores.new_empty(scores.shape[0]), scores.new_empty(shape, dtype=torch.float64)
 
 
-@torch.library.register_fake(_posteriors)
-def _(_alphas: Tensor, scores: Tensor, _lengths: Tensor, graph: list[Tensor]) -> list[Tensor]:
+@operator("trellis.posteriors")
+def _posteriors(
+    alphas: Tensor, scores: Tensor, lengths: Tensor, graph: list[Tensor]
+) -> list[Tensor]:
     return [scores.new_empty(scores.shape[0], *part.shape[1:]) for part in (scores, graph[0])]
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
-    ctx.save_for_backward(output[1], *inputs[:3], *inputs[3])
+    ctx.save_for_backward(output[1], *inputs[:2], *inputs[2])
     ctx.mark_non_differentiable(output[1])
     ctx.set_materialize_grads(False)
 
 
 def _differentiate(ctx: Any, grad: Tensor, _alphas_grad: None) -> tuple[Any, ...]:
-    alphas, scores, lengths, weights, *structure = ctx.saved_tensors
+    alphas, scores, lengths, *graph = ctx.saved_tensors
 
     def from_counts() -> list[Tensor]:
-        by_state, by_arc = _posteriors(alphas, scores, lengths, [weights, *structure])
-        return [by_state * grad[:, None, None], (by_arc * grad[:, None]).sum_to_size(weights.shape)]
+        by_state, by_arc = _posteriors(alphas, scores, lengths, graph)
+        return [
+            by_state * grad[:, None, None],
+            (by_arc * grad[:, None]).sum_to_size(graph[0].shape),
+        ]
 
     def from_definition() -> list[Tensor]:
-        return gradients_of(forward_definition, (scores, lengths, weights, structure), grad)
+        return gradients_of(forward_definition, (scores, lengths, graph), grad)
 
     by_scores, by_weights = fused_or(from_counts, from_definition, grad)
-    return by_scores, None, by_weights, [None] * len(structure)
+    return by_scores, None, [by_weights, *[None] * (len(graph) - 1)]
 
 
 torch.library.register_autograd(_all_paths, _differentiate, setup_context=_save)

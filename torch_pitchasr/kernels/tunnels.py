@@ -1,14 +1,13 @@
 """A spectrum sampled between the harmonics and interpolated."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_pitchasr.kernels.constants import TINY_POWER
-from torch_pitchasr.kernels.dispatch import has_cpu_forward, launch, operator
+from torch_pitchasr.kernels.dispatch import forward_kernel
 
 
 def tunnel_interpolation(frames: Tensor, f0: Tensor, bins: int, count: int) -> Tensor:
@@ -23,8 +22,7 @@ def tunnel_interpolation(frames: Tensor, f0: Tensor, bins: int, count: int) -> T
         bins: The result has this many points, from 0 to the Nyquist frequency.
         count: The number of tunnels, which must reach past that frequency at the lowest F0.
     """
-    compute = _tunnel_interpolation if has_cpu_forward(frames, f0) else definition
-    return compute(frames, f0.to(frames.dtype), bins, count)
+    return between_harmonics(frames, f0.to(frames).expand(frames.shape[:-1]), bins, count)
 
 
 def continuous_spectrum(frames: Tensor, omega: Tensor) -> tuple[Tensor, Tensor]:
@@ -44,7 +42,8 @@ def continuous_spectrum(frames: Tensor, omega: Tensor) -> tuple[Tensor, Tensor]:
     return real, -torch.addcmul(outer_sin * inner_cos, outer_cos, inner_sin).sum(-2)
 
 
-def definition(frames: Tensor, f0: Tensor, bins: int, count: int) -> Tensor:
+@forward_kernel("cpu", "cuda")
+def between_harmonics(frames: Tensor, f0: Tensor, bins: int, count: int) -> Tensor:
     positions = pad(torch.arange(count, dtype=f0.dtype, device=f0.device) + 0.5, (1, 0))
     real, imaginary = continuous_spectrum(frames, 2 * math.pi * f0[..., None] * positions)
     samples = ((real.square() + imaginary.square()) / frames.shape[-1] + TINY_POWER).sqrt()
@@ -52,13 +51,3 @@ def definition(frames: Tensor, f0: Tensor, bins: int, count: int) -> Tensor:
     index = torch.minimum(2 * harmonic, harmonic + 0.5)  # The first interval is half as wide.
     below = index.detach().long().clamp(0, count - 1)
     return samples.gather(-1, below).addcmul(samples.diff().gather(-1, below), index - below)
-
-
-@operator
-def _tunnel_interpolation(frames: Tensor, f0: Tensor, bins: int, count: int) -> Tensor:
-    return launch("tunnels.tunnel_interpolation", frames, frames, f0, bins, count)
-
-
-@torch.library.register_fake(_tunnel_interpolation)
-def _(frames: Tensor, _f0: Tensor, bins: int, *_: Any) -> Tensor:
-    return frames.new_empty(*frames.shape[:-1], bins)

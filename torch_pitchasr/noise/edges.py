@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
-from torch_pitchasr.dsp.padding import dilate, masked_quantile, valid_steps
+from torch_pitchasr.dsp.padding import masked_quantile, valid_steps
 from torch_pitchasr.dsp.stage import Stage
 from torch_pitchasr.features.spectra import BankedSpectrum
+from torch_pitchasr.kernels.sequences import dilate
 from torch_pitchasr.noise.extrapolation import extrapolate_noise
 from torch_pitchasr.noise.snr import band_energy
 from torch_pitchasr.noise.transients import LONGEST_TRANSIENT, transient_frames
@@ -47,13 +48,21 @@ class EdgeNoise(Stage):
         self, spectrum: Tensor, audible: Tensor | None = None, voiced: Tensor | None = None
     ) -> Tensor:
         audible = valid_steps(spectrum, None) if audible is None else audible
-        known = edge_frames(audible, self.edge)
-        if not self.trust_edges:
-            energy = band_energy(spectrum, self.weights)
-            quiet = masked_quantile(energy, audible, _QUIET_QUANTILE)
-            known = known & (energy <= _QUIET_RATIO * quiet)
-            if voiced is not None:
-                near = dilate(voiced > 0.5, self.reach, self.reach)
-                passing = transient_frames(energy, audible, self.longest_transient)
-                known = ~(near | passing) | (known & (voiced < 0.5))
+        energy = band_energy(spectrum, self.weights)
+        known = self.at_edges(energy, audible)
+        if voiced is not None:
+            passing = transient_frames(energy, audible, self.longest_transient)
+            known = self.with_pauses(known, voiced, passing)
         return extrapolate_noise(spectrum, known, audible, self.context)
+
+    def at_edges(self, energy: Tensor, audible: Tensor) -> Tensor:
+        known = edge_frames(audible, self.edge)
+        if self.trust_edges:
+            return known
+        return known & (energy <= _QUIET_RATIO * masked_quantile(energy, audible, _QUIET_QUANTILE))
+
+    def with_pauses(self, known: Tensor, voiced: Tensor, transient: Tensor) -> Tensor:
+        if self.trust_edges:
+            return known
+        near = dilate(voiced > 0.5, self.reach, self.reach)
+        return ~(near | transient) | (known & (voiced < 0.5))

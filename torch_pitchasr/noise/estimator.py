@@ -9,9 +9,10 @@ from torch import Tensor
 from torch_pitchasr.dsp.gradients import Tunable, register_tunable
 from torch_pitchasr.dsp.level import speech_level
 from torch_pitchasr.dsp.memory import memory_of
-from torch_pitchasr.dsp.padding import dilate, moving_average, valid_steps
+from torch_pitchasr.dsp.padding import moving_average, valid_steps
 from torch_pitchasr.dsp.stage import Stage
 from torch_pitchasr.features.spectra import BankedSpectrum
+from torch_pitchasr.kernels.sequences import dilate
 from torch_pitchasr.noise.edges import EdgeNoise
 from torch_pitchasr.noise.extrapolation import NoiseExtrapolation
 from torch_pitchasr.noise.snr import band_energy
@@ -101,16 +102,16 @@ class NoiseEstimator(Stage):
             return NoiseEstimate(noise, noise)
         audible = valid_steps(spectrum, track.lengths) if audible is None else audible
         voiced, energy = track.voiced, band_energy(spectrum, self.edges.weights)
+        transient = transient_frames(energy, audible, self.edges.longest_transient, self.causal)
         if self.causal:
             least = speech_level(energy, track.lengths, self.extrapolate.memory).noise
-            rough = self.extrapolate(spectrum, energy <= 2 * least, audible)
+            quiet = energy <= 2 * least
         else:
-            rough = self.edges(spectrum, audible, voiced)
-        activity = self.vad(spectrum, rough, voiced, audible)
+            quiet = self.edges.with_pauses(self.edges.at_edges(energy, audible), voiced, transient)
+        activity = self.vad(spectrum, self.extrapolate(spectrum, quiet, audible), voiced, audible)
         silent = activity.silent
         speech = (silent < 0.5) & audible
         known = silent * (speech | ~dilate(speech, *self.guard))
-        transient = transient_frames(energy, audible, self.edges.longest_transient, self.causal)
         noise = extrapolated = self.extrapolate(spectrum, known * ~transient, audible)
         if self.tunnels is not None:
             between = self.tunnels(waveform, track, filters) * 10 ** (self.tunnel_bias / 20)

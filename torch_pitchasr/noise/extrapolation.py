@@ -1,14 +1,12 @@
 """Noise under the speech, from the frames that hold none (thesis 6.44)."""
 
-from functools import partial
-
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torch_pitchasr.dsp.memory import looking_back
-from torch_pitchasr.dsp.padding import masked_quantile, take_steps, valid_steps, weighted_mean
+from torch_pitchasr.dsp.padding import masked_quantile, valid_steps, weighted_mean
 from torch_pitchasr.dsp.stage import Stage
+from torch_pitchasr.kernels.sequences import sum_of_nearby
 
 FALLBACK_QUANTILE = 0.1
 
@@ -31,42 +29,19 @@ def extrapolate_noise(
         memory: Be causal: use only the known ones among so many past frames, or else all of those.
     """
     known = known.to(spectrum.dtype) * audible
+
+    def nearby_known(spectrum: Tensor, known: Tensor) -> Tensor:
+        return sum_of_nearby(spectrum, known, (known > 0.5).cumsum(1), context, memory or 0)
+
     if memory is None:
-        nearby = _nearby_known(spectrum, known, context, None)
+        nearby = nearby_known(spectrum, known)
         fallback = masked_quantile(spectrum, audible, FALLBACK_QUANTILE)
     else:
-        nearby = looking_back(
-            partial(_nearby_known, context=context, span=memory), memory, spectrum, known
-        )
+        nearby = looking_back(nearby_known, memory, spectrum, known)
         fallback = weighted_mean(spectrum, audible, memory)
     total, count = nearby[..., :-1], nearby[..., -1:]
     estimate = torch.where(count > 0.5, total / count.clamp_min(0.5), fallback)
     return torch.lerp(estimate, spectrum, known[..., None])
-
-
-def _nearby_known(spectrum: Tensor, known: Tensor, context: int, span: int | None) -> Tensor:
-    """The sum of each frame's ``context`` known frames, with their count as one more channel."""
-    weighted = torch.cat([spectrum * known[..., None], known[..., None]], -1)
-    # Float64, because a quiet stretch is a small difference between two large running sums.
-    sums = pad(weighted.double().cumsum(1), (0, 0, 1, 0))
-    counts = pad((known > 0.5).long().cumsum(1), (1, 0))
-    rank, total = counts[:, 1:], counts[:, -1:]
-
-    def past(ranks: Tensor) -> Tensor:
-        """The index just after the known frame of each rank, counting from 1."""
-        return torch.searchsorted(counts, ranks.clamp_min(0).minimum(total))
-
-    here, frames = past(rank), torch.arange(1, known.shape[1] + 1, device=known.device)
-    start, stop = past(rank - context), here
-    if span is None:
-        ahead = (rank == 0) | ((past(rank + 1) - frames < frames - here) & (rank < total))
-        start, stop = (
-            torch.where(ahead, here, start),
-            torch.where(ahead, past(rank + context), stop),
-        )
-    else:
-        start = start.maximum(frames - span).minimum(stop)
-    return (take_steps(sums, stop) - take_steps(sums, start)).to(spectrum.dtype)
 
 
 class NoiseExtrapolation(Stage):

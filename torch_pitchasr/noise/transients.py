@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_pitchasr.dsp.padding import masked_quantile, running_minimum
+from torch_pitchasr.dsp.padding import masked_quantile
+from torch_pitchasr.kernels.sequences import running_minimum
 
 LONGEST_TRANSIENT = 0.6
 """Seconds."""

@@ -8,9 +8,10 @@ from torch import Tensor
 
 from torch_pitchasr.dsp.gradients import decibels, hard_step, register_tunable
 from torch_pitchasr.dsp.memory import memory_of
-from torch_pitchasr.dsp.padding import dilate, valid_steps
+from torch_pitchasr.dsp.padding import valid_steps
 from torch_pitchasr.dsp.stage import Stage
 from torch_pitchasr.features.spectra import BankedSpectrum
+from torch_pitchasr.kernels.sequences import dilate
 from torch_pitchasr.noise.snr import band_energy, clean_magnitude, utterance_snr
 
 FRICATION_HZ = 1800.0

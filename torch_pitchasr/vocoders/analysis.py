@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_pitchasr.kernels.magnitudes import power_of
+from torch_pitchasr.kernels.precision import in_float64
 
 POWER_FLOOR = 1e-14
 
@@ -27,18 +28,18 @@ def synchronous_power(frames: Tensor, span: Tensor, n_fft: int) -> Tensor:
 def sample_bins(spectrum: Tensor, positions: Tensor) -> Tensor:
     """Linear interpolation along the last dimension, flat beyond its ends."""
     positions = positions.clamp(0, spectrum.shape[-1] - 1)
-    below = positions.detach().long().clamp_max(spectrum.shape[-1] - 2)
+    below = positions.detach().long().clamp(0, spectrum.shape[-1] - 2)
     return torch.lerp(spectrum.gather(-1, below), spectrum.gather(-1, below + 1), positions - below)
 
 
 def band_power(power: Tensor, centres: Tensor, width: Tensor) -> Tensor:
     """The mean of ``power`` over ``width`` bins around each of the fractional ``centres``."""
     bins = power.shape[-1]
-    # Float64, because a valley is a small difference between two large running sums.
-    sums = torch.nn.functional.pad(power.double().cumsum(-1), (1, 0))
-    low, high = ((centres + 0.5 + side * width / 2).clamp(0, bins).double() for side in (-1, 1))
+    # A valley is a small difference between two large running sums.
+    sums = torch.nn.functional.pad(in_float64(power).cumsum(-1), (1, 0))
+    low, high = (in_float64((centres + 0.5 + side * width / 2).clamp(0, bins)) for side in (-1, 1))
     mean = (sample_bins(sums, high) - sample_bins(sums, low)) / (high - low).clamp_min(1e-3)
-    return mean.to(power.dtype).clamp_min(0) + POWER_FLOOR
+    return mean.to(power).clamp_min(0) + POWER_FLOOR
 
 
 def period_comparison(frames: Tensor, period: Tensor, n_fft: int) -> tuple[Tensor, Tensor, Tensor]:

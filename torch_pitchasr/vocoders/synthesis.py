@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.functional import interpolate, pad
 
 from torch_pitchasr.dsp.framing import overlap_add
+from torch_pitchasr.kernels.precision import in_float64
 
 
 def pulse_train(f0: Tensor, hop_length: int, sample_rate: int) -> Tensor:
@@ -16,8 +17,8 @@ def pulse_train(f0: Tensor, hop_length: int, sample_rate: int) -> Tensor:
     samples and the result is differentiable in F0.
     """
     cycles = interpolate(f0[:, None], scale_factor=hop_length, mode="linear")[:, 0] / sample_rate
-    turns = cycles.double().cumsum(-1)
-    phase = (turns - turns.detach().round()).to(f0.dtype)
+    turns = in_float64(cycles).cumsum(-1)
+    phase = (turns - turns.detach().round()).to(f0)
     harmonics = 0.5 / cycles - 1
     whole = harmonics.detach().floor()
     total = (whole + 0.5) * torch.sinc((2 * whole + 1) * phase) / torch.sinc(phase) - 0.5

@@ -28,6 +28,7 @@ from torch_pitchasr.kernels.cpu.lanes import (
 )
 from torch_pitchasr.kernels.cpu.runtime import array, inline, kernel, run, worker_count
 from torch_pitchasr.kernels.cpu.special import exp2, larger, log2, scaled_tail, smaller
+from torch_pitchasr.kernels.likelihood import Operands
 
 LN2 = f32(math.log(2))
 PEAK = f32(1 / math.sqrt(2 * math.pi))
@@ -298,17 +299,9 @@ def _backward(
                 input_grads[1, frame, channel] = frame_grads[2 * channel + 1, lane]
 
 
-def _operands(
-    features: Tensor,
-    mask: Tensor,
-    lengths: Tensor,
-    means: Tensor,
-    variances: Tensor,
-    log_weights: Tensor,
-    floor: float,
-    n_bounded: int,
-) -> tuple[int, tuple[Any, ...]]:
+def _operands(given: list[Tensor], floor: float, n_bounded: int) -> tuple[int, tuple[Any, ...]]:
     """The number of workers, and the arguments that both passes end with."""
+    features, mask, lengths, means, variances, log_weights = Operands(*given)
     valid = np.flatnonzero(np.arange(features.shape[1]) < array(lengths)[:, None])
     table = np.ones((CONSTANTS, math.ceil(means.numel() / LANES) * LANES), f32)
     table[MEAN, : means.numel()] = array(means).ravel()
@@ -319,10 +312,9 @@ def _operands(
     return workers, (*frames, valid, table, array(log_weights), floor, n_bounded)
 
 
-def forward(needed: Tensor | None, *inputs: Any) -> Tensor:
-    """``inputs`` are those of :func:`_operands`."""
-    features, _, _, means, *_ = inputs
-    workers, operands = _operands(*inputs)
+def forward(given: list[Tensor], needed: Tensor | None, *bounds: Any) -> Tensor:
+    features, _, _, means, *_ = given
+    workers, operands = _operands(given, *bounds)
     out = features.new_zeros(*features.shape[:2], len(means))
     flags = np.empty((0, 0), bool) if needed is None else array(needed.flatten(0, 1))
     scattered = bool(np.count_nonzero(flags[1:] != flags[:-1]) > flags.size / LANES)
@@ -330,10 +322,10 @@ def forward(needed: Tensor | None, *inputs: Any) -> Tensor:
     return out
 
 
-def backward(grad: Tensor, out: Tensor, *inputs: Any) -> list[Tensor]:
+def backward(given: list[Tensor], grad: Tensor, out: Tensor, *bounds: Any) -> list[Tensor]:
     """Gradients for the features, mask, means, variances and log weights."""
-    features, _, _, means, variances, log_weights, *_ = inputs
-    workers, operands = _operands(*inputs)
+    features, _, _, means, variances, log_weights = given
+    workers, operands = _operands(given, *bounds)
     input_grads = features.new_zeros(2, *features.shape)
     model_grads = torch.zeros(workers, 2, means.numel(), dtype=torch.float64)
     weight_grads = torch.zeros(workers, *log_weights.shape, dtype=torch.float64)

@@ -42,7 +42,7 @@ def _solve(worker: int, workers: int, out: ndarray, all_lags: ndarray, targets: 
             out[start + lane] = x[:, lane]
 
 
-def solve(lags: Tensor, target: Tensor) -> Tensor:
+def solve_toeplitz_plus_hankel(lags: Tensor, target: Tensor) -> Tensor:
     out = target.new_empty(target.shape)
     operands = [array(tensor).reshape(-1, tensor.shape[-1]) for tensor in (out, lags, target)]
     run(_solve, worker_count(len(operands[0]) // LANES), *operands)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_pitchasr.kernels.cpu.runtime import array, kernel, run, worker_count
 from torch_pitchasr.kernels.cpu.trellis import Arrays, operands, own_graph
-from torch_pitchasr.kernels.trellis import END, START, Trellis
+from torch_pitchasr.kernels.trellis import END, START
 
 _WIDENINGS = (1.0, 4.0, np.inf)
 
@@ -96,9 +96,9 @@ def _best_path(
 
 
 def best_path(
-    scores: Tensor, lengths: Tensor, weights: Tensor, structure: list[Tensor], beam: float
+    scores: Tensor, lengths: Tensor, graph: list[Tensor], beam: float
 ) -> tuple[Tensor, Tensor]:
     results = scores.new_empty(len(scores)), torch.full(scores.shape[:2], -1)
-    given = operands(scores, lengths, Trellis(weights, *structure))
+    given = operands(scores, lengths, graph)
     run(_best_path, worker_count(len(scores)), tuple(map(array, results)), *given, float(beam))
     return results

@@ -69,8 +69,8 @@ def _sift(
                 rest -= running[period]
 
 
-def sifted_parts(frames: Tensor, period: Tensor, sift: Tensor) -> tuple[Tensor, Tensor]:
+def sifted_parts(frames: Tensor, period: Tensor, sift: Tensor, widest: int) -> tuple[Tensor, ...]:
     averaged, corrections = frames.new_empty(frames.shape), frames.new_zeros(frames.shape)
-    operands = averaged, corrections, frames, period.long(), sift.long()
+    operands = averaged, corrections, frames, period.long(), sift.long().clamp_max(widest)
     run(_sift, worker_count(len(frames) // 64), *map(array, operands))
     return averaged, corrections

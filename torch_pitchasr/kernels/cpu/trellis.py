@@ -3,6 +3,8 @@
 A comparison with NaN is false, so a NaN score ends the paths through it and points nowhere.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from numpy import ndarray, uint64
@@ -10,7 +12,7 @@ from torch import Tensor
 
 from torch_pitchasr.kernels.constants import MIN_POSTERIOR
 from torch_pitchasr.kernels.cpu.runtime import array, inline, kernel, run, worker_count
-from torch_pitchasr.kernels.trellis import END, NULL, START, Trellis
+from torch_pitchasr.kernels.trellis import END, NULL, START
 
 Arrays = tuple[ndarray, ...]
 
@@ -141,11 +143,11 @@ def _posteriors(
             posterior[:] = 0
 
 
-def operands(scores: Tensor, lengths: Tensor, graph: Trellis) -> tuple[object, ...]:
+def operands(scores: Tensor, lengths: Tensor, graph: Sequence[Tensor]) -> tuple[object, ...]:
     return array(scores), array(lengths), tuple(array(part) for part in graph)
 
 
-def best_path(scores: Tensor, lengths: Tensor, graph: Trellis) -> tuple[Tensor, Tensor]:
+def best_path(scores: Tensor, lengths: Tensor, graph: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
     results = scores.new_empty(len(scores)), torch.full(scores.shape[:2], -1)
     run(
         _best_path,
@@ -156,8 +158,8 @@ def best_path(scores: Tensor, lengths: Tensor, graph: Trellis) -> tuple[Tensor, 
     return results
 
 
-def all_paths(scores: Tensor, lengths: Tensor, graph: Trellis) -> tuple[Tensor, Tensor]:
-    shape = len(scores), scores.shape[1] + 1, graph.states.shape[1]
+def all_paths(scores: Tensor, lengths: Tensor, graph: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+    shape = len(scores), scores.shape[1] + 1, graph[-1].shape[1]
     results = scores.new_empty(len(scores)), torch.zeros(shape, dtype=torch.float64)
     run(
         _all_paths,
@@ -168,8 +170,10 @@ def all_paths(scores: Tensor, lengths: Tensor, graph: Trellis) -> tuple[Tensor, 
     return results
 
 
-def posteriors(alphas: Tensor, scores: Tensor, lengths: Tensor, graph: Trellis) -> list[Tensor]:
-    counts = [scores.new_zeros(len(scores), *part.shape[1:]) for part in (scores, graph.weights)]
+def posteriors(
+    alphas: Tensor, scores: Tensor, lengths: Tensor, graph: Sequence[Tensor]
+) -> list[Tensor]:
+    counts = [scores.new_zeros(len(scores), *part.shape[1:]) for part in (scores, graph[0])]
     given = array(alphas), *operands(scores, lengths, graph)
     run(_posteriors, worker_count(len(scores)), tuple(map(array, counts)), *given)
     return counts

@@ -44,7 +44,7 @@ def _interpolate(
             out[i, k] = low + (high - low) * (index - np.float32(below))
 
 
-def tunnel_interpolation(frames: Tensor, f0: Tensor, bins: int, count: int) -> Tensor:
+def between_harmonics(frames: Tensor, f0: Tensor, bins: int, count: int) -> Tensor:
     out = frames.new_empty(*frames.shape[:-1], bins)
     operands = out.view(-1, bins), frames.reshape(-1, frames.shape[-1]), f0.reshape(-1)
     run(_interpolate, worker_count(f0.numel() // 256), *map(array, operands), count)

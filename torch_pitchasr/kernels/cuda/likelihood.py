@@ -9,14 +9,18 @@ import triton.language as tl
 from torch import Tensor
 
 from torch_pitchasr.kernels import constants
+from torch_pitchasr.kernels.cuda.runtime import kernel
+from torch_pitchasr.kernels.likelihood import Operands
 
-TILE = {"FRAMES": 32, "STATES": 32}
+# Unless it is told that it may take all registers, the assembler spills a few to fit more programs.
+TILE = {"FRAMES": 16, "STATES": 32, "maxnreg": 255}
 
 MIN_SPAN = tl.constexpr(constants.MIN_SPAN)
 MIN_EVIDENCE = tl.constexpr(constants.MIN_EVIDENCE)
 MILLS = tl.constexpr(constants.MILLS)
 MILLS_SCALE = tl.constexpr(constants.MILLS_SCALE)
 PEAK = tl.constexpr(1 / math.sqrt(2 * math.pi))
+LOG_ZERO = tl.constexpr(-math.inf)
 LOG_PEAK = tl.constexpr(-0.5 * math.log(2 * math.pi))
 
 # Planes of the table, each (mixtures, channels, states) so that a tile's loads are contiguous.
@@ -80,20 +84,27 @@ def _bounded_terms(
 
 
 @triton.jit
-def _component(
-    features: tl.tensor,
-    mask: tl.tensor,
-    table: tl.tensor,
-    rows: tl.tensor,
-    valid: tl.tensor,
-    first_columns: tl.tensor,
-    n_states: tl.tensor,
-    n_channels: tl.tensor,
-    plane_size: tl.tensor,
-    floor: tl.tensor,
-    n_bounded: tl.tensor,
-) -> tl.tensor:
-    total = tl.zeros((rows.shape[0], first_columns.shape[0]), tl.float32)
+def _components(model: tl.tuple, wanted: tl.tensor) -> tl.tensor:
+    """How many to visit: none past the last that any of the ``wanted`` states has."""
+    log_weights, states, n_mixtures = model[1], model[2], model[4]
+    counts = tl.zeros(states.shape, tl.int32)
+    for mixture in range(n_mixtures):
+        weights = tl.load(log_weights + states * n_mixtures + mixture, wanted, LOG_ZERO)
+        counts = tl.where(weights > LOG_ZERO, mixture + 1, counts)
+    return tl.max(counts)
+
+
+@triton.jit
+def _component(data: tl.tuple, model: tl.tuple, mixture: tl.tensor) -> tl.tensor:
+    """The tile's log likelihoods under one component of each state, with its weight."""
+    features, mask, rows, valid, floor, n_bounded = data
+    table, log_weights, states, n_states, n_mixtures, n_channels = model
+    first_columns, plane_size = (
+        mixture * n_channels * n_states + states,
+        n_mixtures * n_channels * n_states,
+    )
+    total = tl.zeros((rows.shape[0], states.shape[0]), tl.float32)
+    total += tl.load(log_weights + states * n_mixtures + mixture)[None, :]
     for channel in range(n_channels):
         x = tl.load(features + rows + channel, valid, 0.0)[:, None]
         w = tl.load(mask + rows + channel, valid, 0.0)[:, None]
@@ -133,7 +144,7 @@ def _tile(
     )
 
 
-@triton.jit
+@kernel
 def forward_kernel(
     out: tl.tensor,
     needed: tl.tensor,
@@ -159,27 +170,17 @@ def forward_kernel(
     if tl.max(wanted.to(tl.int32)) > 0:
         best = tl.full((FRAMES, STATES), -1e30, tl.float32)
         total = tl.zeros((FRAMES, STATES), tl.float32)
-        for mixture in range(n_mixtures):
-            score = tl.load(log_weights + states * n_mixtures + mixture)[None, :] + _component(
-                features,
-                mask,
-                table,
-                frames * n_channels,
-                valid,
-                mixture * n_channels * n_states + states,
-                n_states,
-                n_channels,
-                n_mixtures * n_channels * n_states,
-                floor,
-                n_bounded,
-            )
+        data = features, mask, frames * n_channels, valid, floor, n_bounded
+        model = table, log_weights, states, n_states, n_mixtures, n_channels
+        for mixture in range(_components(model, tl.max(wanted.to(tl.int32), 0) > 0)):
+            score = _component(data, model, mixture)
             higher = tl.maximum(best, score)
             total = total * tl.exp(best - higher) + tl.exp(score - higher)
             best = higher
         tl.store(out + cells, best + tl.log(total), wanted)
 
 
-@triton.jit
+@kernel
 def backward_kernel(
     by_features: tl.tensor,
     by_mask: tl.tensor,
@@ -207,23 +208,17 @@ def backward_kernel(
     plane_size = n_mixtures * n_channels * n_states
     if tl.max(tl.abs(upstream)) > 0:
         total = tl.load(out + cells, inside, 0.0)
-        for mixture in range(n_mixtures):
-            first_columns = mixture * n_channels * n_states + states
-            score = tl.load(log_weights + states * n_mixtures + mixture)[None, :] + _component(
-                features,
-                mask,
-                table,
-                rows,
-                valid,
-                first_columns,
-                n_states,
-                n_channels,
-                plane_size,
-                floor,
-                n_bounded,
+        data = features, mask, rows, valid, floor, n_bounded
+        model = table, log_weights, states, n_states, n_mixtures, n_channels
+        for mixture in range(_components(model, tl.max(tl.abs(upstream), 0) > 0)):
+            first_columns, score = (
+                mixture * n_channels * n_states + states,
+                _component(data, model, mixture),
             )
             share = upstream * tl.exp(tl.minimum(score - total, 0.0))
-            tl.atomic_add(by_log_weights + states * n_mixtures + mixture, tl.sum(share, 0), exists)
+            tl.atomic_add(
+                by_log_weights + states * n_mixtures + mixture, tl.sum(share, 0), exists, "relaxed"
+            )
             for channel in range(n_channels):
                 x = tl.load(features + rows + channel, valid, 0.0)[:, None]
                 w = tl.load(mask + rows + channel, valid, 0.0)[:, None]
@@ -253,23 +248,19 @@ def backward_kernel(
                         _constants(table, LOG_SCALE, plane_size, columns) + LOG_PEAK - 0.5 * z * z
                     )
                     by_deviation = share * w * (z * z - 1)
-                tl.atomic_add(by_features + rows + channel, tl.sum(by_x, 1), valid)
-                tl.atomic_add(by_mask + rows + channel, tl.sum(by_w, 1), valid)
-                tl.atomic_add(by_model + columns, tl.sum(by_mean, 0), exists)
-                tl.atomic_add(by_model + plane_size + columns, tl.sum(by_deviation, 0), exists)
+                tl.atomic_add(by_features + rows + channel, tl.sum(by_x, 1), valid, "relaxed")
+                tl.atomic_add(by_mask + rows + channel, tl.sum(by_w, 1), valid, "relaxed")
+                tl.atomic_add(by_model + columns, tl.sum(by_mean, 0), exists, "relaxed")
+                tl.atomic_add(
+                    by_model + plane_size + columns, tl.sum(by_deviation, 0), exists, "relaxed"
+                )
 
 
 def _operands(
-    features: Tensor,
-    mask: Tensor,
-    lengths: Tensor,
-    means: Tensor,
-    variances: Tensor,
-    log_weights: Tensor,
-    floor: float,
-    n_bounded: int,
+    given: list[Tensor], floor: float, n_bounded: int
 ) -> tuple[tuple[int, int], tuple[Any, ...]]:
     """The grid, and the arguments that both kernels end with."""
+    features, mask, lengths, means, variances, log_weights = Operands(*given)
     batch, frames, _ = features.shape
     scale = variances.rsqrt()
     floor_tail = torch.special.erfcx(((floor - means) * scale).abs() / math.sqrt(2)) / 2
@@ -279,20 +270,19 @@ def _operands(
     return grid, (*tensors, frames, *means.shape, floor, n_bounded)
 
 
-def forward(needed: Tensor | None, *inputs: Any) -> Tensor:
-    """``inputs`` are those of :func:`_operands`."""
-    features, _, _, means, *_ = inputs
-    grid, operands = _operands(*inputs)
+def forward(given: list[Tensor], needed: Tensor | None, *bounds: Any) -> Tensor:
+    features, _, _, means, *_ = given
+    grid, operands = _operands(given, *bounds)
     out = features.new_zeros(*features.shape[:2], len(means))
     flags = out if needed is None else needed.contiguous().view(torch.uint8)
     forward_kernel[grid](out, flags, *operands, PRUNED=needed is not None, **TILE)
     return out
 
 
-def backward(grad: Tensor, out: Tensor, *inputs: Any) -> list[Tensor]:
+def backward(given: list[Tensor], grad: Tensor, out: Tensor, *bounds: Any) -> list[Tensor]:
     """Gradients for the features, mask, means, variances and log weights."""
-    features, _, _, means, variances, log_weights, *_ = inputs
-    grid, operands = _operands(*inputs)
+    features, _, _, means, variances, log_weights = given
+    grid, operands = _operands(given, *bounds)
     shapes = features.shape, features.shape, (2, *means.shape[1:], len(means)), log_weights.shape
     by_features, by_mask, by_model, by_log_weights = results = [
         features.new_zeros(s) for s in shapes

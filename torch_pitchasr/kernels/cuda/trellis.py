@@ -6,6 +6,7 @@ stored arc numbers, and never through a position that was computed from a score.
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -50,7 +51,7 @@ def _best_in_node(
 
 
 @triton.jit
-def _own_graph(graphs: tuple, sizes: tuple) -> tuple[tl.tensor, ...]:
+def _own_graph(graphs: tl.tuple, sizes: tl.tuple) -> tuple[tl.tensor, ...]:
     weights, sources, targets, level_ends, states = graphs
     n_graphs, n_arcs, n_levels, n_nodes = sizes
     graph = tl.program_id(0).to(tl.int64) % n_graphs
@@ -66,7 +67,7 @@ def _own_graph(graphs: tuple, sizes: tuple) -> tuple[tl.tensor, ...]:
 
 @triton.jit
 def _brought(
-    graph: tuple,
+    graph: tl.tuple,
     earlier: tl.tensor,
     scores: tl.tensor,
     arcs: tl.tensor,
@@ -81,7 +82,7 @@ def _brought(
 
 
 @triton.jit
-def _level(graph: tuple, level: tl.tensor) -> tuple[tl.tensor, ...]:
+def _level(graph: tl.tuple, level: tl.tensor) -> tuple[tl.tensor, ...]:
     first = tl.load(graph[3] + level - 1, level > 0, 0)
     return first.to(tl.int32), tl.load(graph[3] + level).to(tl.int32)
 
@@ -201,21 +202,17 @@ def posterior_kernel(
                 )
 
 
-def _operands(scores: Tensor, lengths: Tensor, graph: trellis.Trellis) -> list[Any]:
-    sizes = (
-        *scores.shape[1:],
-        *graph.sources.shape,
-        graph.level_ends.shape[1],
-        graph.states.shape[1],
-    )
+def _operands(scores: Tensor, lengths: Tensor, graph: Sequence[Tensor]) -> list[Any]:
+    weights, _, _, level_ends, states = graph
+    sizes = *scores.shape[1:], *weights.shape, level_ends.shape[1], states.shape[1]
     return [*(tensor.contiguous() for tensor in (scores, lengths, *graph)), *sizes]
 
 
 def _recursion(
-    scores: Tensor, lengths: Tensor, graph: trellis.Trellis, best_only: bool
+    scores: Tensor, lengths: Tensor, graph: Sequence[Tensor], best_only: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
     batch, frames, _ = scores.shape
-    shape = batch, frames + 1, graph.states.shape[1]
+    shape = batch, frames + 1, graph[-1].shape[1]
     alphas = scores.new_full(shape, -math.inf, dtype=torch.float64)
     pointers = scores.new_full(shape if best_only else (1,), -1, dtype=torch.int32)
     paths = scores.new_full((batch, frames), -1, dtype=torch.long)
@@ -224,20 +221,18 @@ def _recursion(
     return alphas[:, :, trellis.END].gather(1, lengths[:, None])[:, 0].float(), alphas, paths
 
 
-def best_path(scores: Tensor, lengths: Tensor, graph: trellis.Trellis) -> tuple[Tensor, Tensor]:
+def best_path(scores: Tensor, lengths: Tensor, graph: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
     return _recursion(scores, lengths, graph, True)[::2]
 
 
-def all_paths(scores: Tensor, lengths: Tensor, graph: trellis.Trellis) -> tuple[Tensor, Tensor]:
+def all_paths(scores: Tensor, lengths: Tensor, graph: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
     return _recursion(scores, lengths, graph, False)[:2]
 
 
 def posteriors(
-    alphas: Tensor, scores: Tensor, lengths: Tensor, graph: trellis.Trellis
+    alphas: Tensor, scores: Tensor, lengths: Tensor, graph: Sequence[Tensor]
 ) -> list[Tensor]:
-    counts = [
-        scores.new_zeros(len(scores), *part.shape[1:]) for part in (scores, graph.weights, alphas)
-    ]
+    counts = [scores.new_zeros(len(scores), *part.shape[1:]) for part in (scores, graph[0], alphas)]
     operands = alphas.contiguous(), *_operands(scores, lengths, graph)
     posterior_kernel[(len(scores),)](*counts, *operands, **TILE)
     return counts[:2]

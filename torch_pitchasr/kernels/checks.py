@@ -1,0 +1,121 @@
+"""Awkward inputs for each kernel, and how far its results are from its definition's."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_leaves, tree_map_only
+
+from torch_pitchasr.kernels import (
+    likelihood,
+    magnitudes,
+    newton,
+    recursion,
+    sequences,
+    sifting,
+    temporal,
+    trellis,
+    tunnels,
+)
+from torch_pitchasr.kernels.dispatch import definitions_only, gradients_of, kernel_name
+
+TOLERANCE = 1e-3
+FLOOR = -2.8
+
+
+class Check(NamedTuple):
+    kernel: str
+    definition: Callable[..., Any]
+    inputs: tuple[Any, ...]
+
+    def error(self, results: Any) -> float:
+        """The largest difference from the definition in float64, as a share of the largest value."""
+        with definitions_only():
+            expected = tree_leaves(self.definition(*doubled(self.inputs)))
+        worst = 0.0
+        for ours, exact in zip(tree_leaves(results), expected, strict=False):
+            ours, exact = ours.cpu().double(), exact.double()
+            gaps = torch.where(ours == exact, 0, (ours - exact).abs().nan_to_num(math.inf))
+            worst = max(worst, float(gaps.max() / exact.nan_to_num(0, 0, 0).abs().max()))
+        return worst
+
+
+def doubled(inputs: Any) -> Any:
+    return tree_map_only(Tensor, lambda x: x.double() if x.is_floating_point() else x, inputs)
+
+
+def likelihood_operands(
+    frames: int = 70, states: int = 5, mixtures: int = 3, channels: int = 7
+) -> list[Tensor]:
+    """Ragged, with absent components, values on the floor and far in the tails, and hard masks."""
+    features = (3 * torch.randn(3, frames, channels) + 2).clamp_min(FLOOR)
+    features[0, :2] = 30
+    mask = torch.rand_like(features)
+    mask[:, ::5], mask[:, 1::7] = 0, 1
+    means = (2 * torch.randn(states, mixtures, channels) + 3).clamp_min(FLOOR)
+    variances = 0.05 + 2 * torch.rand_like(means)
+    log_weights = torch.randn(states, mixtures).log_softmax(-1)
+    log_weights[1, 0] = log_weights[2:, -1] = -math.inf
+    return [features, mask, torch.tensor([frames, frames // 2, 0]), means, variances, log_weights]
+
+
+def random_trellis(states: int, density: float = 0.75) -> trellis.Trellis:
+    """Some arcs, starts and ends are absent, and nothing reaches the last state."""
+    table = torch.randn(states + 2, states)
+    table[torch.rand_like(table) > density] = table[:, -1] = -math.inf
+    table[[0, -2, -1], 0] = -1
+    return trellis.dense_trellis(table[:-2], table[-2], table[-1])[0]
+
+
+def checks(frames: int) -> Iterator[Check]:
+    """One or more for every kernel, over so many frames."""
+    yield from _likelihood_checks(frames)
+    yield from _trellis_checks(frames)
+    values, flags = torch.randn(3, 8 * frames, 37), torch.rand(3, 8 * frames) < 0.15
+    flags[2], values[0, ::4] = False, 0.5
+    yield _of(sequences.dilate, flags, 1, 3)
+    yield _of(sequences.running_minimum, values[..., 0], 5, 2)
+    yield _of(sequences.mean_over_time, values, flags)
+    yield _of(sequences.quantile_over_time, values[..., :2], flags, 0.2)
+    for span in 0, 9:
+        yield _of(sequences.sum_of_nearby, values, flags.float(), flags.cumsum(1), 3, span)
+    yield _of(temporal.temporal_layer, values, torch.randn(37, 111), torch.randn(37), 2)
+    yield Check("recursion.one_pole", recursion.definition, (torch.randn(2, 130 * frames), 0.99))
+    windows, periods = torch.randn(frames, 100), 1 + torch.arange(frames) ** 2 % 100
+    yield _of(magnitudes.windowed_magnitudes, windows[None], torch.rand(100), 256, 99)
+    yield _of(tunnels.between_harmonics, windows, 0.0063 + torch.rand(frames) ** 3 / 4, 257, 81)
+    yield _of(sifting.sifted_parts, windows, periods, torch.arange(frames).flip(0) % 7, 5)
+    lags = torch.fft.irfft(0.1 + torch.rand(frames, 33))[:, :15]
+    yield _of(newton.solve_toeplitz_plus_hankel, lags, torch.randn(frames, 8))
+
+
+def _of(function: Callable[..., Any], *inputs: Any) -> Check:
+    return Check(kernel_name(function), function, inputs)
+
+
+def _likelihood_checks(frames: int) -> Iterator[Check]:
+    given, bounds = likelihood_operands(4 * frames + 1, 35, 3, 3), (FLOOR, 2)
+    out = likelihood.definition(given, None, *bounds)
+    for needed in None, torch.rand_like(out) < 0.4:
+        yield Check("likelihood.forward", likelihood.definition, (given, needed, *bounds))
+
+    def gradients(given: list[Tensor], grad: Tensor, *_: Any) -> list[Tensor]:
+        return gradients_of(likelihood.definition, (given, None, *bounds), grad)
+
+    yield Check("likelihood.backward", gradients, (given, torch.randn_like(out), out, *bounds))
+
+
+def _trellis_checks(frames: int) -> Iterator[Check]:
+    graph = [part.expand(5, -1) for part in random_trellis(21)]
+    scores, lengths = 3 * torch.randn(5, frames, 21), torch.tensor([frames, 0, frames // 2, 1, 3])
+    scores[4, 1] = scores[0, 2, ::2] = math.nan
+    yield Check("trellis.best_path", trellis.viterbi_definition, (scores, lengths, graph))
+    yield Check("trellis.all_paths", trellis.forward_definition, (scores, lengths, graph))
+
+    def counts(_alphas: Tensor, *operands: Any) -> list[Tensor]:
+        return gradients_of(trellis.forward_definition, operands, operands[0].new_ones(5))
+
+    alphas = trellis.all_alphas(*doubled((scores, lengths, graph)))
+    yield Check("trellis.posteriors", counts, (alphas, scores, lengths, graph))
