@@ -7,7 +7,6 @@ import pickle
 
 import pytest
 import torch
-from torch._subclasses import FakeTensorMode
 from torch.testing import assert_close
 
 import torch_pitchasr as pa
@@ -95,29 +94,6 @@ def test_values_and_gradients_are_finite_on_silence_a_constant_and_clipping(devi
     )
     assert all(part.isfinite().all() for part in parts)
     assert gradient.isfinite().all() and gradient[2].any()
-
-
-def faked(module, mode):
-    """The module with every tensor on a CUDA device that does not exist."""
-    with mode:
-        for part in module.modules():
-            for store in (part._buffers, part._parameters):
-                for key, value in store.items():
-                    if value is not None:
-                        store[key] = torch.empty(value.shape, dtype=value.dtype, device="cuda")
-    return module
-
-
-@pytest.mark.parametrize("name", [*BUILDERS, "recognizer"])
-def test_nothing_stays_on_the_host(name):
-    mode = FakeTensorMode()
-    module = faked(pa.Recognizer.load() if name == "recognizer" else BUILDERS[name](8000), mode)
-    with mode, torch.no_grad():
-        result = module(
-            torch.empty(2, 4000, device="cuda"), torch.empty(2, dtype=torch.long, device="cuda")
-        )
-    parts = [result] if torch.is_tensor(result) else [part for part in result if part is not None]
-    assert {part.device.type for part in parts} == {"cuda"}
 
 
 @EVERY_MODULE

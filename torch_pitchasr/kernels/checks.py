@@ -31,7 +31,7 @@ class Check(NamedTuple):
     inputs: tuple[Any, ...]
 
     def error(self, results: Any) -> float:
-        """The largest difference from the definition in float64, as a share of the largest value."""
+        """The largest difference from the definition in float64, over the largest value."""
         with definitions_only():
             expected = tree_leaves(self.definition(*doubled(self.inputs)))
         worst = 0.0

@@ -17,7 +17,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 failed: set[str] = set()
 """The GPU kernels that did not compile or launch. The others go on running."""
-_devices = ["cpu", "cuda"]
+_suspensions: list[None] = []
 
 
 class KernelUnavailable(RuntimeError):
@@ -27,16 +27,17 @@ class KernelUnavailable(RuntimeError):
 @contextmanager
 def definitions_only() -> Iterator[None]:
     """Run no kernel in the block, in any thread."""
-    before, _devices[:] = list(_devices), []
+    _suspensions.append(None)
     try:
         yield
     finally:
-        _devices[:] = before
+        _suspensions.pop()
 
 
 def has_kernel(tensor: Tensor) -> bool:
     """Kernels serve float32 and flags. Other types and devices take the tensor definition."""
-    return tensor.dtype in (torch.float32, torch.bool) and tensor.device.type in _devices
+    served = tensor.dtype in (torch.float32, torch.bool) and tensor.device.type in ("cpu", "cuda")
+    return served and not _suspensions
 
 
 def is_tracked(*values: Any) -> bool:
@@ -60,7 +61,7 @@ def forward_kernel(*devices: str) -> Callable[[Function], Function]:
 
     On these devices its kernel takes its place: the function of its name in the module of its name.
     """
-    return lambda definition: cast(Function, _with_kernel(definition, devices))
+    return lambda definition: cast(Any, _with_kernel(definition, devices))
 
 
 def kernel_name(definition: Callable[..., Any]) -> str:

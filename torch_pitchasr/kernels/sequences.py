@@ -5,7 +5,7 @@ Values are ``(batch, time, channels)``, and flags and weights are ``(batch, time
 
 import torch
 from torch import Tensor
-from torch.nn.functional import max_pool1d, pad
+from torch.nn.functional import pad
 
 from torch_pitchasr.kernels.dispatch import forward_kernel
 from torch_pitchasr.kernels.precision import in_float64
@@ -21,8 +21,7 @@ def dilate(flags: Tensor, before: int, after: int) -> Tensor:
 @forward_kernel("cuda")
 def running_minimum(values: Tensor, before: int, after: int) -> Tensor:
     """The least of ``(batch, time)`` from ``before`` steps earlier to ``after`` steps later."""
-    extended = pad(-values, (before, after), value=-torch.inf)
-    return -max_pool1d(extended[:, None], before + after + 1, 1)[:, 0]
+    return pad(values, (before, after), value=torch.inf).unfold(1, before + after + 1, 1).amin(2)
 
 
 @forward_kernel("cuda")

@@ -20,8 +20,8 @@ def _powers(out: np.ndarray, pairs: np.ndarray) -> None:
 
 def windowed_magnitudes(frames: Tensor, window: Tensor, n_fft: int, bins: int) -> Tensor:
     if frames.dim() != 3 or frames.shape[-1] > n_fft:
-        rows = frames[..., :n_fft].reshape(1, -1, min(frames.shape[-1], n_fft))
-        return windowed_magnitudes(rows, window[:n_fft], n_fft, bins).view(*frames.shape[:-1], -1)
+        flat = frames[..., :n_fft].reshape(1, -1, min(frames.shape[-1], n_fft))
+        return windowed_magnitudes(flat, window[:n_fft], n_fft, bins).view(*frames.shape[:-1], -1)
     (batch, count, size), bins = frames.shape, min(bins, n_fft // 2 + 1)
     out = frames.new_empty(batch, count, bins)
     if not out.numel():
