@@ -13,10 +13,12 @@ import typer
 from torch_pitchasr import __version__
 from torch_pitchasr.cli import (
     align,
+    check,
     convert,
     demo,
     enhance,
     evaluate,
+    export,
     extract,
     mix,
     pitch,
@@ -48,6 +50,8 @@ for _command in (
     evaluate.evaluate,
     resynth.resynth,
     convert.convert,
+    export.export,
+    check.check,
 ):
     app.command()(_command)
 

@@ -82,18 +82,22 @@ class DenoisingNetwork(nn.Module):
     def _periodic(self, waveform: Tensor, f0: Tensor) -> Tensor:
         framing, reach = self.framing, self.longest_period + self.size
         period = (framing.sample_rate / f0.clamp_min(LOWEST_F0)).round().long()
-        windows = pad(waveform, (reach, reach)).unfold(1, self.size, 1)
-        starts = torch.arange(f0.shape[1], device=f0.device) * framing.hop_length
-        starts = starts + reach - (self.size - framing.frame_length) // 2
-        items = torch.arange(f0.shape[0], device=f0.device)[:, None]
-        return self.transform(
-            torch.lerp(windows[items, starts - period], windows[items, starts + period], 0.5)
+        padded, first = (
+            pad(waveform, (reach, reach)),
+            reach - (self.size - framing.frame_length) // 2,
         )
+        starts = first + torch.arange(f0.shape[1], device=f0.device) * framing.hop_length
+        offsets = torch.arange(self.size, device=f0.device)
+        earlier, later = (
+            padded.gather(1, ((starts + shift)[..., None] + offsets).flatten(1))
+            for shift in (-period, period)
+        )
+        return self.transform(torch.lerp(earlier, later, 0.5).unflatten(1, (-1, self.size)))
 
     def _levels(self, power: Tensor, valid: Tensor, memory: int | None) -> tuple[Tensor, ...]:
         """Each point over its bin's usual and quiet level, and what those two levels are like.
 
-        They are means of roots, which a click moves little, and in which digital silence has no part.
+        They are means of roots, which a click moves little. Digital silence has no part in them.
         """
         roots = (power + TINY_POWER).sqrt().sqrt()
         loudness = roots.mean(-1)
