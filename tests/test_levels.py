@@ -105,3 +105,9 @@ def test_model_combination_takes_no_zeros_for_the_noise():
     combined, noisy = pa.Recognizer(plain.frontend, plain.hmm, pmc=True), quiet_speech()
     before, after = (combined(x)[0][0, SPEECH.start : 200] for x in (noisy, pad(noisy, (0, 30000))))
     assert (before - after).abs().mean() < 0.02 * before.abs().mean()
+
+
+def test_a_thump_inside_the_speech_leaves_its_active_level():
+    speech = 0.2 * spoken()[2].waveform.repeat(15)
+    thumped = speech + pad(0.5 * (2 * math.pi * 90 * TIME[:640]).sin(), (RATE, len(speech) - 8640))
+    assert active_power(thumped, RATE) == pytest.approx(active_power(speech, RATE), rel=0.1)

@@ -1,5 +1,6 @@
 """Noise added at a signal-to-noise ratio measured as in Aurora-2."""
 
+import functools
 import math
 import random
 from collections.abc import Sequence
@@ -12,6 +13,7 @@ from torch.nn.functional import pad
 from torch_pitchasr.data.clips import Clip
 from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.dsp.intruders import intruders, loudest_nuclei
+from torch_pitchasr.dsp.level import frame_power, rumble_basis
 from torch_pitchasr.dsp.padding import masked_quantile
 from torch_pitchasr.dsp.spectrum import fft_size
 from torch_pitchasr.kernels.recursion import one_pole
@@ -23,6 +25,7 @@ TRAINING_SNRS = (math.inf, 20.0, 15.0, 10.0, 5.0)
 _ENVELOPE_SECONDS, _HANGOVER_SECONDS, _MARGIN_DB = 0.03, 0.2, 15.9
 _HUM_HZ, _VOICE_HZ = 62.0, 75.0
 _INTRUDER_HEADROOM = 16.0
+_rumble = functools.cache(rumble_basis)
 
 
 def active_power(speech: Tensor, sample_rate: int) -> float:
@@ -35,7 +38,7 @@ def active_power(speech: Tensor, sample_rate: int) -> float:
     speech = speech.detach().float().cpu()
     if not speech.diff().any():
         raise ValueError("the speech is digital silence, so it has no level")
-    speech = _without_intruders(_without_rumble(speech, sample_rate), sample_rate)
+    speech = _without_rumble(speech, sample_rate) * ~_intruding(speech, sample_rate)
     peak = float(speech.abs().max())
     pole = math.exp(-1 / (_ENVELOPE_SECONDS * sample_rate))
     envelope = one_pole(one_pole(speech.abs() / peak, pole), pole) * (1 - pole) ** 2
@@ -44,7 +47,7 @@ def active_power(speech: Tensor, sample_rate: int) -> float:
     threshold = math.sqrt(energy / len(speech)) * 10 ** (-_MARGIN_DB / 20)
     threshold = min(threshold, float(envelope.max()))
     threshold = 2.0 ** math.floor(math.log2(threshold))
-    levels, margins = [], []
+    levels, margins = list[float](), list[float]()
     while threshold <= envelope.max() and (not margins or margins[-1] > _MARGIN_DB):
         active = dilate((envelope >= threshold)[None], 0, round(_HANGOVER_SECONDS * sample_rate))
         levels.append(10 * math.log10(energy / int(active.sum())))
@@ -60,14 +63,14 @@ def _without_rumble(speech: Tensor, sample_rate: int) -> Tensor:
     return torch.fft.irfft(torch.fft.rfft(speech - speech.mean(), size) * gains)[: len(speech)]
 
 
-def _without_intruders(speech: Tensor, sample_rate: int) -> Tensor:
+def _intruding(speech: Tensor, sample_rate: int) -> Tensor:
     framing = Framing(sample_rate)
-    padded = pad(speech, (0, framing.frame_length))
-    power = framing.split(padded[None]).square().mean(-1)
+    padded = pad(speech - speech.mean(), (0, framing.frame_length))
+    power = frame_power(framing.split(padded[None]), _rumble(framing))
     noise = masked_quantile(power, power > 0, 0.2)
     found = intruders(power, loudest_nuclei(power), noise, _INTRUDER_HEADROOM)
     covered = dilate(found, 0, 3)[0].repeat_interleave(framing.hop_length)
-    return speech * ~covered[: len(speech)]
+    return covered[: len(speech)]
 
 
 def noise_segment(noise: Tensor, length: int, seed: str | int) -> Tensor:
