@@ -1,8 +1,8 @@
-"""What the recipes share: where the data is, a cache, and the noise that training may hear."""
+"""What the recipes share: where the data is, and a cache."""
 
 import argparse
+import os
 import pickle
-import random
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -11,15 +11,7 @@ from pathlib import Path
 from time import perf_counter
 from typing import TypeVar
 
-from safetensors.torch import save
-from torch import Tensor, nn
-
 from torch_pitchasr import __version__
-from torch_pitchasr.data.augment import change_speed, reverberate
-from torch_pitchasr.data.clips import Clip
-from torch_pitchasr.data.corpora import load_noises
-from torch_pitchasr.data.mixing import babble
-from torch_pitchasr.io.atomic import write_bytes
 
 T = TypeVar("T")
 
@@ -93,7 +85,10 @@ def cached(path: Path, compute: Callable[[], T]) -> T:
     if path.exists():
         return pickle.loads(path.read_bytes())
     result = compute()
-    write_bytes(path, pickle.dumps(result))
+    path.parent.mkdir(parents=True, exist_ok=True)
+    unfinished = path.with_name(f"{path.name}.{os.getpid()}")
+    unfinished.write_bytes(pickle.dumps(result))
+    unfinished.replace(path)
     return result
 
 
@@ -102,26 +97,3 @@ def stage(name: str) -> Iterator[None]:
     start = perf_counter()
     yield
     print(f"{name}: {perf_counter() - start:.0f} s", file=sys.stderr, flush=True)
-
-
-def save_network(network: nn.Module, path: Path) -> None:
-    """Round the network to half precision, which halves the package's size, and write it."""
-    weights = {name: tensor.half() for name, tensor in network.state_dict().items()}
-    network.load_state_dict(weights)
-    write_bytes(path, save(weights))
-    print(f"Wrote {path}")
-
-
-def training_noises(folder: Path, voices: list[Clip], sample_rate: int = 8000) -> list[Tensor]:
-    """The folder's recordings at three speeds, and babble of the training speakers."""
-    noises = [
-        change_speed(Clip(name, noise), speed).waveform
-        for name, noise in load_noises(folder, sample_rate).items()
-        for speed in (0.8, 1, 1.25)
-    ]
-    draw = random.Random(0)
-    talkers = [change_speed(clip, draw.choice((0.9, 1, 1.1, 1.2))).waveform for clip in voices]
-    for seed in range(len(noises) // 3 + 1):
-        crowd = babble(talkers, draw.choice((6, 10, 16, 24, 40)), 40 * sample_rate, seed)
-        noises.append(reverberate(crowd, sample_rate, 0.6, draw.choice((-5, 3, 30)), seed))
-    return noises

@@ -1,12 +1,11 @@
 """The pictures in the docs, from a packaged synthetic clip in pink noise."""
 
+from importlib.resources import files
+
 import torch
 from matplotlib.figure import Figure
 
 import torch_pitchasr as pa
-from torch_pitchasr.cli.demo import CLIPS
-from torch_pitchasr.data.augment import shape_spectrum, tilt
-from torch_pitchasr.evaluation.plots import save_figure
 
 SPECTRA = ("fbank", "ddr", "averaging", "sifting", "subtraction", "nlss", "fbank-imputed")
 MASKS = ("md-edges", "md-vad", "md-tunnel", "md-harmonic", "md-learned")
@@ -14,8 +13,15 @@ MASKS = ("md-edges", "md-vad", "md-tunnel", "md-harmonic", "md-learned")
 
 def main() -> None:
     torch.manual_seed(0)
-    speech, rate = pa.load_audio(min(CLIPS.glob("synthetic_*.flac")))
-    noisy = pa.mix(speech, shape_spectrum(torch.randn(40000), tilt(rate, -3)), 3, rate)
+    speech, rate = pa.load_audio(
+        files(pa) / "assets/synthetic_awb_two-nine-five-one-seven-six.flac"
+    )
+    noisy = pa.mix(
+        speech,
+        pa.data.shape_spectrum(torch.randn(40000), torch.arange(257).clamp_min(6).rsqrt()),
+        3,
+        rate,
+    )
     plain = pa.frontend("fbank")
     panels = {"clean speech": (plain.analyze(speech).log_spectrum, "magma")}
     panels |= {name: (pa.frontend(name).analyze(noisy).log_spectrum, "magma") for name in SPECTRA}
@@ -29,7 +35,7 @@ def main() -> None:
         axis.imshow(values[0].T, colours, aspect="auto", origin="lower", vmin=low)
         axis.set(xticks=[], yticks=[])
         axis.set_title(name, fontsize=10)
-    save_figure(figure, "docs/methods.png")
+    figure.savefig("docs/methods.png", dpi=100)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,5 @@
 import ast
+import importlib
 import re
 from pathlib import Path
 
@@ -30,7 +31,10 @@ def test_imports_run_one_way():
 
 def test_every_public_name_is_in_the_reference():
     reference = (ROOT / "docs/api.md").read_text()
-    for name in [*pa.__all__, *pa.functional.__all__]:
+    for name in [
+        *pa.__all__,
+        *(n for space in (pa.functional, pa.nn, pa.data, pa.evaluation) for n in space.__all__),
+    ]:
         assert re.search(rf"`(pa\.)?{name}\b", reference), name
     assert all(getattr(pa, name) for name in pa.__all__)
     assert all(
@@ -38,14 +42,39 @@ def test_every_public_name_is_in_the_reference():
     )
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/pytorch.md", "docs/vocoders.md"])
+@pytest.mark.parametrize(
+    "page",
+    [
+        "README.md",
+        "docs/pytorch.md",
+        "docs/vocoders.md",
+        "docs/stages.md",
+        "docs/contributing.md",
+        "docs/recognition.md",
+    ],
+)
 def test_the_examples_in_the_docs_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     from tests.signals import spoken
-    from torch_pitchasr.io.audio import save_audio
+    from torch_pitchasr.io.encoding import save_audio
 
     save_audio("speech.wav", spoken(16000)[0].waveform, 16000)
     examples, names = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL), {}
     assert examples
     for example in examples:
         exec(example, names)
+
+
+def test_recipes_import_only_public_names():
+    """The trainers of the packaged networks are the exception."""
+    trainers = {"broad", "pitch_tracker", "enhancer", "mask", "english", "digit_model"}
+    for path in (ROOT / "recipes").rglob("*.py"):
+        for node in (
+            ast.walk(ast.parse(path.read_text())) if path.parent.name not in trainers else ()
+        ):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("torch_pitchasr"):
+                module = importlib.import_module(node.module)
+                assert node.module.removeprefix("torch_pitchasr").strip(".") in ("", *pa.__all__), (
+                    path
+                )
+                assert {name.name for name in node.names} <= {*module.__all__, "__version__"}, path

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 
 from recipes.aurora2.__main__ import run
+from recipes.digits import an4, digit_strings
 from recipes.noisy_digits.scoring import rotating
 from tests.signals import tone_words
-from torch_pitchasr.data.corpora import an4, digit_strings
 from torch_pitchasr.evaluation.protocol import mixtures
 from torch_pitchasr.evaluation.results import Condition, Results
 

@@ -9,12 +9,13 @@ import torch
 from torch.nn.functional import pad
 
 import torch_pitchasr as pa
+from recipes.digits import an4, digit_strings
+from recipes.noisy_digits.segments import align
 from tests.signals import spoken
+from torch_pitchasr.data import load_noises
 from torch_pitchasr.data.clips import pad_batch
-from torch_pitchasr.data.corpora import an4, digit_strings, load_noises
 from torch_pitchasr.evaluation.results import error_counts
 from torch_pitchasr.recognizer import PACKAGED_MODEL
-from torch_pitchasr.training.segments import align
 
 
 @pytest.fixture(scope="module")

@@ -11,6 +11,7 @@ _HOMES = {
     "Enhancer": "enhancer",
     "FrontendTuning": "training.frontend_tuning",
     "PitchTrack": "pitch",
+    "RawFormat": "io.audio",
     "Reading": "corpus.reading",
     "Recognition": "corpus.recognition",
     "Recognizer": "recognizer",
@@ -18,6 +19,7 @@ _HOMES = {
     "Stream": "streaming",
     "enhance": "corpus.waveforms",
     "evaluate": "evaluation.protocol",
+    "export_onnx": "io.onnx",
     "extract": "corpus.extraction",
     "frontend": "frontends",
     "list_frontends": "frontends",
@@ -29,10 +31,12 @@ _HOMES = {
     "tune": "training.tuning",
     "vocoder": "vocoders",
 }
-_NAMESPACES = ("functional", "nn")
+_NAMESPACES = ("data", "evaluation", "functional", "nn")
 __all__ = [*_NAMESPACES, *_HOMES]
 
 if TYPE_CHECKING:
+    from torch_pitchasr import data as data
+    from torch_pitchasr import evaluation as evaluation
     from torch_pitchasr import functional as functional
     from torch_pitchasr import nn as nn
     from torch_pitchasr.corpus.clips import load_clips as load_clips
@@ -47,7 +51,9 @@ if TYPE_CHECKING:
     from torch_pitchasr.evaluation.protocol import evaluate as evaluate
     from torch_pitchasr.frontends import frontend as frontend
     from torch_pitchasr.frontends import list_frontends as list_frontends
+    from torch_pitchasr.io.audio import RawFormat as RawFormat
     from torch_pitchasr.io.audio import load_audio as load_audio
+    from torch_pitchasr.io.onnx import export_onnx as export_onnx
     from torch_pitchasr.pitch import PitchTrack as PitchTrack
     from torch_pitchasr.pitch import pitch_tracker as pitch_tracker
     from torch_pitchasr.recognizer import Recognizer as Recognizer

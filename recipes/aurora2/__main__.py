@@ -10,14 +10,11 @@ import sys
 from pathlib import Path
 
 import torch_pitchasr as pa
-from torch_pitchasr.data.clips import clip_batches, pad_batch
-from torch_pitchasr.data.corpora import DIGITS
-from torch_pitchasr.evaluation.protocol import score
-from torch_pitchasr.evaluation.results import Condition, Results
-from torch_pitchasr.evaluation.tables import markdown_table
-from torch_pitchasr.io.audio import RawFormat
+from recipes.digits import DIGITS
+from torch_pitchasr.data import clip_batches, pad_batch
+from torch_pitchasr.evaluation import Condition, Results, markdown_table, score
 
-RAW = RawFormat(8000, "big")
+RAW = pa.RawFormat(8000, "big")
 WORDS = dict(zip("Z123456789O", DIGITS, strict=True))
 SNRS = (None, 20.0, 15.0, 10.0, 5.0, 0.0, -5.0)
 
@@ -65,7 +62,12 @@ def run(corpus: Path, frontend: str, out: Path, device: str = "cpu") -> str:
         clips = read(folder(folder(corpus, "train"), "clean"))
         checkpoints = out / f"{frontend}-checkpoints"
         pa.train(
-            clips, pa.frontend(frontend), states=16, device=device, checkpoint_dir=checkpoints
+            clips,
+            pa.frontend(frontend),
+            states=16,
+            general_silence=False,
+            device=device,
+            checkpoint_dir=checkpoints,
         ).save(model)
     recognizer, rows = pa.Recognizer.load(model).to(device), []
     for name in "abc":

@@ -13,9 +13,8 @@ import torch
 
 import torch_pitchasr as pa
 from recipes.broad.pool import RATE, Pool, Recording
-from torch_pitchasr.data.augment import change_speed, reverberate
-from torch_pitchasr.data.corpora import an4, fsdd
-from torch_pitchasr.data.mixing import babble
+from recipes.digits import an4, fsdd
+from torch_pitchasr.data import babble, change_speed, reverberate
 
 FOLDERS = (
     *("an4", "fsdd", "noise/train", "LibriSpeech", "librispeech_voices"),

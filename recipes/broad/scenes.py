@@ -1,6 +1,7 @@
 """Random scenes: a voice at some speed, in a room, behind a microphone, among noises."""
 
 import argparse
+import functools
 import io
 import math
 import random
@@ -14,13 +15,13 @@ from scipy import fft
 from recipes.broad import corpora, events
 from recipes.broad.pool import RATE, STEP, Pool, Recording
 from recipes.common import cached
-from torch_pitchasr.data.augment import random_channel
+from torch_pitchasr.data import random_channel
 
 NOISE_SHARES = {
     **{"moodist": 0.40, "esc10": 0.17, "household": 0.04, "music": 0.08, "babble": 0.17},
     **{"coloured": 0.11, "hum": 0.03},
 }
-_TAIL_SECONDS = 0.25
+_TAIL_SECONDS, _CHANNELS = 0.25, 3000
 
 
 class Take(NamedTuple):
@@ -54,6 +55,11 @@ def room_responses(count: int, seed: str) -> list[np.ndarray]:
         arrival = np.argmax(np.abs(response) > 0.5 * np.abs(response).max())
         responses.append(response[arrival:][: RATE // 2] / response[arrival])
     return responses
+
+
+@functools.cache
+def _channel(rate: int, seed: int, strength: float, telephone: bool) -> np.ndarray:
+    return random_channel(rate, random.Random(seed), strength, telephone).numpy()
 
 
 def power(waveform: np.ndarray) -> float:
@@ -106,7 +112,7 @@ class Studio:
         return self.take(pool, recording, samples, speed, start)
 
     def channel(self, draw: random.Random, strength: float, telephone: bool = True) -> np.ndarray:
-        return random_channel(self.rate, draw, strength, telephone).numpy()
+        return _channel(self.rate, draw.randrange(_CHANNELS), strength, telephone)
 
     def render(
         self, take: Take, samples: int, gains: np.ndarray, room: np.ndarray | None = None

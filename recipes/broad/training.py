@@ -3,12 +3,15 @@
 import argparse
 import random
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import torch
+from safetensors.torch import load_file, save
 from torch import Tensor, nn
 
-from recipes.common import arguments, save_network, stage
+from recipes.common import arguments, stage
+from torch_pitchasr.io.atomic import write_bytes
 from torch_pitchasr.training.networks import NetworkTraining
 from torch_pitchasr.training.trainer import SeededBatches, fit
 
@@ -23,6 +26,7 @@ def training_arguments(
         "--steps", type=int, default=steps, help="can be changed while under half of them are done"
     )
     parser.add_argument("--learning-rate", type=float, default=learning_rate)
+    parser.add_argument("--start-from", type=Path, help="weights to begin with")
     return parser
 
 
@@ -36,9 +40,18 @@ def train_network(
 ) -> None:
     """Train on batches made on demand, going on from the last epoch that ``--out`` holds."""
     torch.set_flush_denormal(True)
+    if options.start_from:
+        network.load_state_dict(load_file(options.start_from))
     epochs = max(1, options.steps // STEPS_PER_EPOCH)
     module = NetworkTraining(network, loss, dev, options.steps, options.learning_rate)
     batches = SeededBatches(make_batch, options.steps // epochs, module)
     with stage("training"):
         fit(module, batches, epochs, "cpu", options.out / name, gradient_clip_val=1.0)
-    save_network(network, options.out / f"{name}.safetensors")
+    write_bytes(options.out / f"{name}.safetensors", save(halve(network)))
+
+
+def halve(network: nn.Module) -> dict[str, Tensor]:
+    """Round the weights to half precision, in which they are packaged."""
+    weights = {name: tensor.half() for name, tensor in network.state_dict().items()}
+    network.load_state_dict(weights)
+    return weights

@@ -5,11 +5,13 @@ from collections.abc import Iterable
 from functools import partial
 
 from recipes.common import arguments, cached, parse, stage
+from recipes.digits import an4, digit_strings
 from recipes.noisy_digits import systems
 from recipes.noisy_digits.data import RATE, material
 from recipes.noisy_digits.models import Models
 from recipes.noisy_digits.scoring import (
     HEADLINE,
+    SNRS,
     Bench,
     accuracy_rows,
     dev_bench,
@@ -17,12 +19,8 @@ from recipes.noisy_digits.scoring import (
     rotating,
 )
 from recipes.noisy_digits.systems import System
-from torch_pitchasr.data.corpora import an4, digit_strings, load_noises
-from torch_pitchasr.evaluation.plots import accuracy_figure, save_figure
-from torch_pitchasr.evaluation.protocol import SNRS, mixtures
-from torch_pitchasr.evaluation.results import Results
-from torch_pitchasr.evaluation.tables import markdown_table
-from torch_pitchasr.io.atomic import write_text
+from torch_pitchasr.data import load_noises
+from torch_pitchasr.evaluation import Results, markdown_table, mixtures, plot_accuracy
 
 LEVEL_CHANGE_DB = 12
 PLOTTED = ("fbank", "mfcc", "averaging", "md-edges", "md-tunnel", "oracle mask")
@@ -112,9 +110,9 @@ def main() -> None:
         tables = [accuracy_rows(results, baseline="mfcc")]
         if not options.only:
             tables += [experiment.mechanisms(), experiment.changing_noise()]
-    write_text(options.out / "tables.md", "\n".join(tables))
+    (options.out / "tables.md").write_text("\n".join(tables))
     shown = {name: found for name, found in results.items() if options.only or name in PLOTTED}
-    save_figure(accuracy_figure(shown), options.out / "accuracy.png")
+    plot_accuracy(shown, options.out / "accuracy.png")
     print(*tables, sep="\n")
 
 

@@ -10,10 +10,9 @@ from torch.nn.functional import pad
 
 import torch_pitchasr as pa
 from recipes.common import cached, stage
-from torch_pitchasr.data.augment import change_speed, random_channel, shape_spectrum
-from torch_pitchasr.data.corpora import DIGITS, an4, digit_strings, fsdd, load_noises
-from torch_pitchasr.data.mixing import babble
-from torch_pitchasr.training.segments import align, word_runs
+from recipes.digits import DIGITS, an4, digit_strings, fsdd
+from recipes.noisy_digits.segments import align, word_runs
+from torch_pitchasr.data import babble, change_speed, load_noises, random_channel, shape_spectrum
 
 RATE = 8000
 STATES = 12
@@ -38,7 +37,7 @@ def material(options: argparse.Namespace) -> Material:
 def _prepare(options: argparse.Namespace) -> Material:
     train, dev = (an4(options.an4, part) for part in ("train", "dev"))
     with stage("aligning AN4"):
-        aligner = pa.train(train, pa.frontend("mfcc"), states=10, mixtures=2)
+        aligner = pa.train(train, pa.frontend("mfcc"), states=10, mixtures=2, general_silence=False)
         known = set(aligner.words)
         runs = [
             [

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch_pitchasr as pa
 from recipes.common import stage
 from recipes.noisy_digits.data import RATE, STATES, Material, perturbed, training_set
-from torch_pitchasr.data.mixing import in_conditions
+from torch_pitchasr.data import in_conditions
 
 
 class Acoustics(NamedTuple):
@@ -54,9 +54,9 @@ class Models:
                 noises = list(self.speech.dev_noises.values())
                 clips = in_conditions(self.clips(final), noises, acoustics.snrs, RATE)
                 front = pa.frontend(acoustics.frontend, RATE, **dict(acoustics.settings))
-                pa.train(clips, front, states=STATES, guide=guide, **dict(acoustics.training)).save(
-                    path
-                )
+                # The material has its own silences, and this protocol adds no other noise.
+                training = {"states": STATES, "general_silence": False, **dict(acoustics.training)}
+                pa.train(clips, front, guide=guide, **training).save(path)
         return pa.Recognizer.load(path)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,15 +10,13 @@ from torch import Tensor
 import torch_pitchasr as pa
 from recipes.common import cached, stage
 from recipes.noisy_digits.data import RATE, Material
-from torch_pitchasr.evaluation.protocol import Mixture, mixtures, score
-from torch_pitchasr.evaluation.results import Results
-from torch_pitchasr.evaluation.tables import markdown_table
-from torch_pitchasr.frontends import FrontendOutput
+from torch_pitchasr.evaluation import Mixture, Results, markdown_table, mixtures, score
 
+SNRS = (20.0, 15.0, 10.0, 5.0, 0.0, -5.0)
 PENALTIES = (-40.0, -20.0, -10.0, 0.0, 10.0, 20.0, 40.0, 70.0)
-HEADLINE = (20.0, 15.0, 10.0, 5.0, 0.0)
+HEADLINE = SNRS[:-1]
 
-Remask = Callable[[pa.Recognizer, Mixture, FrontendOutput, pa.PitchTrack], Tensor]
+Remask = Callable[[pa.Recognizer, Mixture, Any, pa.PitchTrack], Tensor]
 
 
 def oracle_mask(recognizer: pa.Recognizer, mixture: Mixture, *_: object) -> Tensor:

@@ -9,9 +9,7 @@ from torch import Tensor
 import torch_pitchasr as pa
 from recipes.noisy_digits.models import GUIDE, LOG_MEL, Acoustics, Models
 from recipes.noisy_digits.scoring import Remask, oracle_mask
-from torch_pitchasr.data.mixing import TRAINING_SNRS
-from torch_pitchasr.evaluation.protocol import Mixture
-from torch_pitchasr.frontends import FrontendOutput
+from torch_pitchasr.evaluation import Mixture
 
 
 class System(NamedTuple):
@@ -34,6 +32,7 @@ class System(NamedTuple):
         return {"clean_f0": self.clean_f0, "remask": self.remask}
 
 
+_TWO_STREAMS = ("mixtures", (9, 5)), ("stream_weights", (0.25, 0.75))
 _OWN_MODELS = (
     *("amfcc", "hase", "ddr", "ddr-pitch", "averaging", "sifting", "sifting-adaptive"),
     *("subtraction", "md-harmonic", "nlss", "nlss-decimated", "rasta", "nlss-rasta"),
@@ -45,12 +44,14 @@ SYSTEMS = {
     "md-tunnel, comb tracker": System(LOG_MEL, "md-tunnel", {"tracker": "comb"}),
     "md-tunnel, causal": System(LOG_MEL, "md-tunnel", {"causal": True}),
     "md-tunnel, clean F0": System(LOG_MEL, "md-tunnel", clean_f0=True),
+    "md-learned": System(LOG_MEL, "md-learned"),
+    "md-hybrid": System(Acoustics("md-hybrid", training=_TWO_STREAMS)),
     "oracle mask": System(LOG_MEL, remask=oracle_mask),
     **{name: System(Acoustics(name)) for name in _OWN_MODELS},
     "sifting, clean F0": System(Acoustics("sifting"), clean_f0=True),
     "mfcc-poles": System(Acoustics("mfcc-poles", training=(("stream_weights", (1, 0.3)),))),
     "fbank, PMC": System(LOG_MEL, pmc=True),
-    "mfcc, multi-condition": System(Acoustics("mfcc", snrs=TRAINING_SNRS)),
+    "mfcc, multi-condition": System(Acoustics("mfcc", snrs=(math.inf, 20, 15, 10, 5))),
 }
 
 MATCHED = "mfcc, matched SNR"
@@ -61,11 +62,11 @@ def matched(snr: float | None) -> System:
     return System(Acoustics("mfcc", snrs=(math.inf if snr is None else snr,)))
 
 
-CHANGING_NOISE = ("mfcc", "averaging", "md-edges", "md-vad", "md-tunnel")
+CHANGING_NOISE = ("mfcc", "averaging", "md-edges", "md-vad", "md-tunnel", "md-learned", "md-hybrid")
 
 
 def _oracle_without_pitch(
-    recognizer: pa.Recognizer, mixture: Mixture, out: FrontendOutput, track: pa.PitchTrack
+    recognizer: pa.Recognizer, mixture: Mixture, out: Any, track: pa.PitchTrack
 ) -> Tensor:
     own = 1.0 if out.mask is None else out.mask
     return torch.where(track.f0[..., None] > 0, own, oracle_mask(recognizer, mixture))

@@ -63,6 +63,36 @@ def swift(samples: np.ndarray, rate: int, search: Search) -> Scored:
     return Scored(found.timestamps, found.pitch_hz, found.confidence)
 
 
+@functools.cache
+def _fcpe() -> Any:
+    import torchfcpe
+
+    return torchfcpe.spawn_bundled_infer_model("cpu")
+
+
+@torch.no_grad()
+def fcpe(samples: np.ndarray, rate: int, search: Search) -> Scored:
+    peer = _fcpe()
+    salience = peer.model(peer.wav2mel(torch.tensor(samples).float()[None, :, None], rate))
+    hertz = peer.model.cent_to_f0(peer.model.cent_table)
+    salience = salience * ((hertz > search.f_min / 1.05) & (hertz < search.f_max * 1.05))
+    f0 = peer.model.cent_to_f0(peer.model.latent2cents_local_decoder(salience, 0))[0, :, 0]
+    return Scored(np.arange(len(f0)) / 100, f0.numpy(), salience[0].amax(-1).numpy())
+
+
+def crepe(samples: np.ndarray, rate: int, search: Search, size: str = "full") -> Scored:
+    """Every 15 ms, since the full model takes a core about three seconds for each of audio."""
+    import torchcrepe
+    from scipy.signal import resample_poly
+
+    audio = torch.tensor(resample_poly(samples, 16000, rate)).float()[None]
+    found = torchcrepe.predict(
+        audio, 16000, 240, *search, size, return_periodicity=True, batch_size=512
+    )
+    f0, periodicity = found[0][0].numpy(), torchcrepe.filter.median(found[1], 3)[0].numpy()
+    return Scored(np.arange(len(f0)) * 0.015, f0, periodicity)
+
+
 def frame_errors(f0: np.ndarray, reference: np.ndarray) -> np.ndarray:
     """True where the voicing is wrong, or F0 is more than 20 % off."""
     return ((f0 > 0) != (reference > 0)) | (np.abs(f0 - reference) > 0.2 * reference)

@@ -28,7 +28,7 @@ def evaluate(
     from rich.console import Console
 
     import torch_pitchasr as pa
-    from torch_pitchasr.data.corpora import load_noises
+    from torch_pitchasr.data.noises import load_noises
     from torch_pitchasr.data.shards import choose_device
     from torch_pitchasr.evaluation.protocol import SNRS
     from torch_pitchasr.evaluation.tables import accuracy_table
@@ -48,8 +48,6 @@ def evaluate(
     else:
         Console(width=max(100, Console().width)).print(accuracy_table(results))
     if out is not None and not printed:
-        from torch_pitchasr.evaluation.plots import accuracy_figure, save_figure
-
         results.save(out / "results.json")
-        save_figure(accuracy_figure({recognizer.frontend.name: results}), out / "accuracy.png")
+        pa.evaluation.plot_accuracy({recognizer.frontend.name: results}, out / "accuracy.png")
     options.finish(failures)

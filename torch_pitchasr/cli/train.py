@@ -47,8 +47,8 @@ def train(
     """Train models of whole words, or of phones, on transcribed audio."""
     import torch_pitchasr as pa
     from torch_pitchasr.corpus.clips import ClipsOnDisk
-    from torch_pitchasr.data.corpora import load_noises
     from torch_pitchasr.data.mixing import TRAINING_SNRS, in_conditions
+    from torch_pitchasr.data.noises import load_noises
     from torch_pitchasr.data.shards import choose_device
     from torch_pitchasr.io.grammars import read_lexicon
 

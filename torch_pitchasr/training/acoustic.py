@@ -74,7 +74,7 @@ def train(
             the mixtures grow. Without one, cepstra start flat. Log spectra are too correlated for
             that, so an `mfcc` guide is first trained for them from a flat start.
         checkpoint_dir: Save there after every pass, and resume from there.
-        lexicon: Pronunciations, as a mapping or a file. With them the model is of phones in context.
+        lexicon: Pronunciations, as a mapping or a file. The model is then of phones in context.
         tied_states: The most states that those phones have in all.
         general_silence: Also train on copies of some clips among zeros and in faint hiss.
     """

@@ -44,7 +44,7 @@ def open_settings(module: nn.Module, per_channel: bool, with_channel: bool) -> N
             if per_channel and name in _PER_CHANNEL and value.dim() == 0:
                 value = value.expand(module.n_channels)
         if name == "channel_gains":
-            value = value.expand(module.get_submodule(path.rpartition(".")[0]).widths.shape)
+            value = value.expand(module.get_buffer(path.removesuffix(name) + "weights").shape[1])
         set_tunable(module, path, value, learnable=True)
 
 

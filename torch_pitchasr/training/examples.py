@@ -34,13 +34,13 @@ class BatchStore(Sequence[FeatureBatch]):
     """Batches in a temporary folder, so that a corpus may be larger than memory."""
 
     def __init__(self, batches: Iterable[FeatureBatch]) -> None:
-        self.folder, self.count = tempfile.TemporaryDirectory(prefix="pitchasr-"), 0
+        self.folder, self.size = tempfile.TemporaryDirectory(prefix="pitchasr-"), 0
         for batch in batches:
-            self[self.count] = batch
-            self.count += 1
+            self[self.size] = batch
+            self.size += 1
 
     def __len__(self) -> int:
-        return self.count
+        return self.size
 
     def __setitem__(self, index: int, batch: FeatureBatch) -> None:
         parts = [part.cpu() if isinstance(part, Tensor) else part for part in batch]
@@ -50,7 +50,7 @@ class BatchStore(Sequence[FeatureBatch]):
             raise OSError(f"{self.folder.name}: no room for the features; set TMPDIR") from error
 
     def __getitem__(self, index: Any) -> Any:
-        if index >= self.count:
+        if index >= self.size:
             raise IndexError(index)
         return FeatureBatch(*torch.load(Path(self.folder.name, str(index)), weights_only=True))
 

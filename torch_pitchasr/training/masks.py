@@ -33,8 +33,8 @@ def mask_batch(frontend: Frontend, speech: Tensor, noise: Tensor) -> MaskBatch:
 def mask_losses(network: nn.Module, batch: MaskBatch) -> dict[str, Tensor]:
     reliability, speech_share = network(batch.cues).chunk(2, -1)
     # Roots, so that errors in what should be removed count too.
-    shares = ((share + 1e-3).sqrt() for share in (speech_share.sigmoid(), batch.speech_share))
+    made, wanted = ((share + 1e-3).sqrt() for share in (speech_share.sigmoid(), batch.speech_share))
     return {
         "mask": binary_cross_entropy_with_logits(reliability, soft_mask(batch.snr, 0, 0.5)),
-        "gain": 8 * mse_loss(*shares),
+        "gain": 8 * mse_loss(made, wanted),
     }

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
+from lightning.fabric.utilities import move_data_to_device
 from torch import Tensor
 
 from torch_pitchasr.data.shards import gather
@@ -91,7 +92,7 @@ class Stages:
         fit(module, steps, len(plan), self.device, checkpoints, self.progress)
 
     def _plan(self, hmm: HMM, mixtures: Mixtures, guided: bool) -> list[Pass]:
-        """Mixtures grow by half at a time. A flat start needs more passes before the first split."""
+        """Mixtures grow by half at a time. A flat start needs more passes before it splits."""
         largest, sizes = max(mixtures.in_speech), [1]
         while sizes[-1] < largest:
             sizes.append(min(largest, math.ceil(1.5 * sizes[-1])))
@@ -118,9 +119,7 @@ class Stages:
         """Leave the guide's best paths in the store."""
 
         def aligned(batch: FeatureBatch) -> FeatureBatch:
-            features, lengths, mask = (
-                x if x is None else x.to(self.device) for x in _as_guide(batch)[:3]
-            )
+            features, lengths, mask = move_data_to_device(_as_guide(batch)[:3], self.device)
             graph = guide.to(self.device).transcript_graphs(batch.transcripts)
             scores = guide(features, lengths, mask, graph.uses(guide.n_states))
             return batch._replace(nodes=guide.best_path(scores, lengths, graph)[1])

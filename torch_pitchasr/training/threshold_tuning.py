@@ -117,7 +117,10 @@ class HeldOutTuning(ThresholdTuning):
         else:
             needed = model.graph.uses(hmm.n_states) | batch.transcripts.uses(hmm.n_states)
             mask = out.mask if model.frontend.marginalizes else None
-            weights, streams = self._stream_weights(), hmm.stream_scores(*out[:2], mask, needed)
+            weights, streams = (
+                self._stream_weights(),
+                hmm.stream_scores(out.features, out.lengths, mask, needed),
+            )
             scores = sum(weights[number] * part for number, part in streams.items())  # type: ignore[assignment]
         scale = SOFTENING * hmm.acoustic_scale
         graphs = batch.transcripts, model.graph
@@ -135,7 +138,7 @@ class HeldOutTuning(ThresholdTuning):
             for words, segments in zip(batch.words, found, strict=True):
                 errors += sum(error_counts(words, [segment.word for segment in segments])[1:])
         allowed = self.best.get("allowed", errors)
-        if errors <= allowed and loss < self.best.get("loss", torch.inf):
+        if errors <= allowed and loss <= self.best.get("loss", torch.inf):
             state = {n: p.detach().clone() for n, p in self.named_parameters() if p.requires_grad}
             self.best = {"allowed": allowed, "loss": loss, "step": self.global_step, "state": state}
 

@@ -211,7 +211,7 @@ def _as_ordinary(tuned: Recognizer, start: Recognizer) -> Recognizer:
 
 
 def _rejection_threshold(recognizer: Recognizer, clips: Sequence[Clip]) -> float:
-    """Descends on the errors of a soft decision, and stays near its start where they do not care."""
+    """Descends on the errors of a soft decision, and otherwise stays near its start."""
     listening, rows = recognizer.replaced(reject=False), []
     for batch in clip_batches(clips, recognizer.sample_rate, 3 * _BATCH_SECONDS):
         for clip, words in zip(

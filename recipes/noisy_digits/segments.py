@@ -3,23 +3,24 @@
 from collections.abc import Collection, Sequence
 from itertools import groupby
 
-from torch_pitchasr.data.clips import Clip, clip_batches, pad_batch
-from torch_pitchasr.hmm.words import Word
-from torch_pitchasr.recognizer import Recognizer
+import torch_pitchasr as pa
+from torch_pitchasr import Clip
+
+Words = Sequence[tuple[str, float, float]]
 
 
-def align(recognizer: Recognizer, clips: Sequence[Clip]) -> list[tuple[Clip, list[Word]]]:
+def align(recognizer: pa.Recognizer, clips: Sequence[Clip]) -> list[tuple[Clip, Words]]:
     """Each clip that fits its transcript, with the times of its words."""
-    aligned: list[tuple[Clip, list[Word]]] = []
-    for batch in clip_batches(clips, recognizer.sample_rate, seconds=20):
-        waveform, lengths = pad_batch([clip.waveform for clip in batch])
+    aligned: list[tuple[Clip, Words]] = []
+    for batch in pa.data.clip_batches(clips, recognizer.sample_rate, seconds=20):
+        waveform, lengths = pa.data.pad_batch([clip.waveform for clip in batch])
         out = recognizer.frontend(waveform.to(recognizer.device), lengths)
         aligned += zip(batch, recognizer.decode(out, [clip.words for clip in batch]), strict=True)
     return sorted((pair for pair in aligned if pair[1]), key=lambda pair: pair[0].id)
 
 
 def word_runs(
-    clip: Clip, words: list[Word], vocabulary: Collection[str], sample_rate: int
+    clip: Clip, words: Words, vocabulary: Collection[str], sample_rate: int
 ) -> list[Clip]:
     """The stretches that hold only ``vocabulary``, with the pauses around them."""
     runs = []

@@ -1,0 +1,117 @@
+"""Other recognisers of 16 kHz audio."""
+
+import functools
+import math
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from recipes.peers.sessions import inside, onnx_session
+
+RATE = 16000
+
+
+class Heard(NamedTuple):
+    word: str
+    start: float
+    end: float
+    confidence: float
+
+
+class Sphinx:
+    """PocketSphinx's bundled English model. ``settings`` are its own."""
+
+    def __init__(self, grammar: str | None = None, **settings: Any) -> None:
+        from pocketsphinx import Decoder
+
+        # Rescoring the lattice of a noisy utterance takes many times as long as decoding it.
+        self.decoder = Decoder(samprate=RATE, lm=None, bestpath=False, loglevel="FATAL", **settings)
+        if grammar is not None:
+            header = "" if grammar.startswith("#JSGF") else "#JSGF V1.0; grammar g; "
+            self.decoder.add_jsgf_string("grammar", header + grammar)
+            self.decoder.activate_search("grammar")
+
+    def recognize(self, samples: Any) -> list[Heard]:
+        """A confidence is the word's log likelihood for a frame, over that of the best states."""
+        self.decoder.reinit_feat()  # Or its noise tracker would carry over from the last utterance.
+        self.decoder.start_utt()
+        pcm = np.int16(np.asarray(samples).clip(-1, 1) * 32767)
+        self.decoder.process_raw(pcm.tobytes(), full_utt=True)
+        self.decoder.end_utt()
+        return [
+            Heard(
+                part.word.partition("(")[0],
+                part.start_frame / 100,
+                (part.end_frame + 1) / 100,
+                math.log(part.ascore + 1e-300) / (part.end_frame + 1 - part.start_frame),
+            )
+            for part in (self.decoder.seg() if self.decoder.hyp() else ())
+            if part.word[0] not in "<[("
+        ]
+
+    def transcribe(self, samples: Any) -> list[str]:
+        return [heard.word for heard in self.recognize(samples)]
+
+    def align(self, samples: Any, words: tuple[str, ...]) -> list[Heard]:
+        self.decoder.set_align_text(" ".join(words))
+        return self.recognize(samples)
+
+
+@functools.cache
+def _moonshine_tokens() -> list[bytes]:
+    packed, tokens, place = (
+        inside("moonshine_voice", "assets/tiny-en/tokenizer.bin").read_bytes(),
+        [],
+        0,
+    )
+    while place < len(packed):
+        size, place = packed[place], place + 1
+        if size >= 128:
+            size, place = size - 128 + 128 * packed[place], place + 1
+        tokens.append(packed[place : place + size])
+        place += size
+    return tokens
+
+
+def moonshine(samples: np.ndarray) -> list[str]:
+    """Moonshine tiny, decoded greedily, with at most 6.5 tokens a second."""
+    encoder, decoder = (
+        onnx_session(inside("moonshine_voice", f"assets/tiny-en/{name}.ort"))
+        for name in ("encoder_model", "decoder_model_merged")
+    )
+    present = np.ones((1, len(samples)), np.int64)
+    (encoded,) = encoder.run(
+        None, {"input_values": np.float32(samples)[None], "attention_mask": present}
+    )
+    names = [given.name for given in decoder.get_inputs() if given.name.startswith("past")]
+    past, tokens = dict.fromkeys(names, np.zeros((0, 8, 1, 36), np.float32)), [1]
+    while tokens[-1] != 2 and len(tokens) <= 6.5 * len(samples) / RATE + 1:
+        given = {
+            "input_ids": np.array([tokens[-1:]]),
+            "use_cache_branch": np.array([len(tokens) > 1]),
+        }
+        given |= {"encoder_hidden_states": encoded, "encoder_attention_mask": present}
+        logits, *kept = decoder.run(None, given | past)
+        past |= {
+            n: k for n, k in zip(names, kept, strict=True) if "decoder" in n or len(tokens) == 1
+        }
+        tokens.append(int(logits[0, -1].argmax()))
+    text = b"".join(_moonshine_tokens()[token] for token in tokens if token > 2)
+    return re.findall(r"[a-z0-9']+", text.decode(errors="ignore").lower())
+
+
+def holds_voice(samples: np.ndarray) -> bool:
+    """Whether Silero's detector gives any 32 ms an even chance of speech."""
+    session, state = (
+        onnx_session(inside("silero_vad", "data/silero_vad.onnx")),
+        np.zeros((2, 1, 128), np.float32),
+    )
+    loud = np.float32(np.pad(0.5 * samples / np.abs(samples).max(), (64, 0)))
+    for window in np.lib.stride_tricks.sliding_window_view(loud, 576)[::512]:
+        chance, state = session.run(
+            None, {"input": window[None], "state": state, "sr": np.array(RATE)}
+        )
+        if chance >= 0.5:
+            return True
+    return False
