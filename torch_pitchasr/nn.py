@@ -10,6 +10,7 @@ from torch_pitchasr.features.cepstra import Cepstra, MeanNormalization
 from torch_pitchasr.features.chain import FeatureChain
 from torch_pitchasr.features.cochleagram import Cochleagram
 from torch_pitchasr.features.lag_spectra import SiftedSpectrum, WindowedSpectrum
+from torch_pitchasr.features.network_inputs import NetworkInputs
 from torch_pitchasr.features.pitch import PitchFeatures
 from torch_pitchasr.features.poles import PoleTrajectories
 from torch_pitchasr.features.rasta import Rasta
@@ -54,6 +55,7 @@ __all__ = [
     "MaskGain",
     "MeanNormalization",
     "MelSpectrum",
+    "NetworkInputs",
     "NeuralTracker",
     "NoiseEstimator",
     "PitchFeatures",

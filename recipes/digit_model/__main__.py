@@ -1,64 +1,113 @@
-"""Rebuild the packaged mask network, speech prior and digit recogniser. No test data is read."""
+"""Train the packaged digit model on the broad data: by Baum-Welch, and then to tell words apart."""
 
+import argparse
 import random
+from functools import partial
 
+import numpy as np
 import torch
-from safetensors.torch import save
+from torch import Tensor, nn
+from torch.nn.utils import parametrize
 
 import torch_pitchasr as pa
-from recipes.common import arguments, cached, parse, save_network, stage, training_noises
-from recipes.digit_model.mask import digit_string, noisy_batches, train_mask
-from recipes.digit_model.system import HYBRID, with_mask
-from recipes.noisy_digits.data import material, perturbed
-from recipes.noisy_digits.models import Models
-from recipes.noisy_digits.scoring import dev_bench
-from torch_pitchasr.data.corpora import an4
-from torch_pitchasr.io.atomic import write_bytes
-from torch_pitchasr.masks.learned import LearnedMask
-from torch_pitchasr.training.masks import MaskBatch
-from torch_pitchasr.training.prior import train_prior
+from recipes.broad.corpora import FOLDERS
+from recipes.broad.training import halve, train_network, training_arguments
+from recipes.common import parse, stage
+from recipes.digit_model.strings import MODEL_RATE, Strings
+from recipes.digits import DIGITS
+from recipes.english import decoding
+from recipes.english.tasks import Task, Tasks, one_of
+from torch_pitchasr.training.adjustments import settle
+from torch_pitchasr.training.discriminative import mmi_loss
 
-STRINGS, ORACLE_EPOCHS, DECODER_EPOCHS = 3200, 8, 3
+CLIPS, BATCH_SECONDS, ACOUSTIC_SCALE, MARGIN = 9000, 40, 0.1, 0.15
+PENALTIES = (-10.0, 0.0, 10.0, 20.0, 30.0, 45.0, 60.0, 80.0)
+
+
+def most_likely_model(options: argparse.Namespace, strings: Strings) -> pa.Recognizer:
+    """Silence has many components, and hears all the noises: it is the model of the background."""
+    if not (path := options.out / "most-likely.safetensors").exists():
+        with stage("Baum-Welch"):
+            draw = random.Random(0)
+            clean = [strings.scene(5, 0, draw, trimmed=True) for _ in range(CLIPS // 4)]
+            guide = pa.train(clean, pa.frontend("mfcc"), states=12, general_silence=False)
+            pa.train(
+                [strings.scene(5, 0.5, draw, trimmed=True) for _ in range(CLIPS)],
+                pa.frontend("md-hybrid"),
+                guide=guide,
+                mixtures=(9, 12),
+                silence_mixtures=32,
+                stream_weights=(0.25, 0.75),
+                masked=True,
+                checkpoint_dir=options.out / "most-likely",
+            ).save(path)
+    return pa.Recognizer.load(path)
+
+
+class Faster(nn.Module):
+    """Makes a parameter take steps so many times as large as the network's."""
+
+    def __init__(self, factor: float, normalized: bool = False) -> None:
+        super().__init__()
+        self.factor, self.normalized = factor, normalized
+
+    def forward(self, stored: Tensor) -> Tensor:
+        return (self.factor * stored).log_softmax(-1) if self.normalized else self.factor * stored
+
+    def right_inverse(self, value: Tensor) -> Tensor:
+        return value / self.factor
+
+
+def losses(model: pa.Recognizer, clips: list[pa.Clip]) -> dict[str, Tensor]:
+    """The transcript must win although its own states are held back by a margin."""
+    hmm, (scores, frames) = model.hmm, model(torch.stack([clip.waveform for clip in clips]))
+    transcripts = hmm.transcript_graphs([clip.words for clip in clips])
+    right = hmm.align(scores, frames, transcripts)[..., None] == torch.arange(hmm.n_states)
+    in_word = torch.zeros(*right.shape[:2], len(hmm.units) + 1).index_add(
+        2, hmm.state_units(), right.float()
+    )
+    scores = scores - MARGIN / ACOUSTIC_SCALE * in_word[..., hmm.state_units()]
+    return {"mmi": mmi_loss(hmm, scores, frames, transcripts, model.graph, ACOUSTIC_SCALE)}
+
+
+def dev_task(options: argparse.Namespace, count: int) -> Task:
+    strings, draw = Strings(options, "dev"), random.Random(0)
+    sentences = Tasks(options).sentences(count // 6).inside
+    others = [
+        pa.Clip(c.id, pa.data.change_speed(c, 16000 / MODEL_RATE).waveform) for c in sentences
+    ]
+    inside = [strings.scene(5, 0.75, draw, trimmed=True) for _ in range(count)]
+    return Task(f"public <said> = {one_of(DIGITS)}*;", inside, others)
 
 
 def main() -> None:
-    options = parse(arguments(__doc__, "digit_model", "an4", "fsdd", "noise/train"))
-    out, speech = options.out, material(options)
-    models = Models(speech, out / "models")
-
-    def prepare() -> list[MaskBatch]:
-        draw, front, general = (
-            random.Random(0),
-            pa.frontend("md-learned"),
-            an4(options.an4, "train"),
-        )
-        noises = training_noises(options.noise_train, general)
-        strings = [digit_string(speech, draw) for _ in range(STRINGS)]
-        return noisy_batches(strings, noises, front, draw) + noisy_batches(
-            general * 2, noises, front, draw
-        )
-
-    with stage("mixtures"):
-        batches = cached(out / "mixtures.pickle", prepare)
-    with stage("training on the oracle"):
-        torch.manual_seed(0)
-        mask = train_mask(LearnedMask(None), batches, ORACLE_EPOCHS, out / "oracle")
-        save_network(mask.network, out / "mask-oracle.safetensors")
-    with stage("training through the decoder"):
-        # The draft HMM has seen less of this speech, so it errs as it will on new voices.
-        draft = with_mask(models.get(HYBRID, final=False), mask)
-        train_mask(draft.frontend.refine, batches, DECODER_EPOCHS, out / "decoder", draft)
-        mask = draft.frontend.refine
-        save_network(mask.network, out / "mask.safetensors")
-    with stage("the prior"):
-        prior = train_prior(
-            perturbed(speech.train, speech.fsdd[::3], (0.93, 1.07)), pa.frontend("fbank")
-        )
-        write_bytes(out / "speech_prior.safetensors", save(prior))
-    recognizer = with_mask(models.get(HYBRID, final=True), mask)
-    recognizer.hmm.word_penalty = dev_bench(speech, out).best_penalty(draft)
-    recognizer.save(out / "digits.safetensors")
-    print(f"Wrote {out / 'digits.safetensors'}, word penalty {recognizer.hmm.word_penalty:g}")
+    options = parse(training_arguments(__doc__, "digit_model", FOLDERS, 3000, 4e-4))
+    strings = Strings(options, "train")
+    model, watched = most_likely_model(options, strings), dev_task(options, 400)
+    for mixtures in model.hmm.stream_mixtures():
+        for name, factor in ("means", 30), ("log_variances", 15), ("log_weights", 30):
+            parametrize.register_parametrization(
+                mixtures, name, Faster(factor, name == "log_weights")
+            )
+    model.hmm.log_transitions.requires_grad_(False)
+    learning = nn.ModuleList([model.frontend.mask.network, model.hmm.mixtures])
+    train_network(
+        learning,
+        partial(strings.batch, seconds=BATCH_SECONDS),
+        partial(losses, model),
+        lambda: {"errors": decoding.HeardTask(model, watched).errors(PENALTIES).min()},
+        options,
+        "discriminative",
+    )
+    settle(learning)
+    halve(learning)
+    with stage("decoding settings"):
+        task = decoding.HeardTask(model, dev_task(options, 1500))
+        errors = task.errors(PENALTIES)
+        print(dict(zip(PENALTIES, errors.round(2).tolist(), strict=True)))
+        model.hmm.word_penalty = PENALTIES[np.argmin(errors)]
+        decoding.calibrate(model, [task])
+    model.save(options.out / "digits.safetensors")
 
 
 if __name__ == "__main__":

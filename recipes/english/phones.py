@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Sequence
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +13,14 @@ import torch_pitchasr as pa
 from recipes.broad import corpora
 from recipes.broad.pool import RATE, Pool, Recording
 from recipes.common import cached, stage
-from torch_pitchasr.data.clips import length_buckets, pad_batch
+from torch_pitchasr.data import pad_batch
+from torch_pitchasr.data.clips import length_buckets
 from torch_pitchasr.hmm.alignment import with_any_speech
 from torch_pitchasr.hmm.grammar import word_chain
 from torch_pitchasr.hmm.lexicon import Lexicon
 from torch_pitchasr.io.grammars import read_lexicon
 
-TIED_STATES = 800
+FRAMING, TIED_STATES = pa.nn.Framing(RATE), 800
 _ONE_COMMAND_IN = 6
 """Thousands of clips of seven words would buy those words states of their own."""
 
@@ -54,7 +56,7 @@ def training_clips(options: argparse.Namespace, lexicon: Lexicon) -> PoolClips:
 
 
 def aligner(options: argparse.Namespace) -> pa.Recognizer:
-    if not (path := options.out / "aligner.safetensors").exists():
+    if not (path := options.cache / "aligner.safetensors").exists():
         with stage("the aligner"):
             lexicon = cmudict()
             pa.train(
@@ -63,7 +65,7 @@ def aligner(options: argparse.Namespace) -> pa.Recognizer:
                 lexicon=lexicon,
                 tied_states=TIED_STATES,
                 mixtures=8,
-                checkpoint_dir=options.out / "aligner",
+                checkpoint_dir=options.cache / "aligner",
             ).save(path)
     return pa.Recognizer.load(path)
 
@@ -97,4 +99,17 @@ def alignments(options: argparse.Namespace, part: str) -> dict[str, np.ndarray]:
         with stage(f"aligning {part}"):
             return state_labels(model, corpora.speech(options, part))
 
-    return cached(options.out / f"alignments-{part}.pickle", compute)
+    return cached(options.cache / f"alignments-{part}.pickle", compute)
+
+
+def word_spans(numbers: np.ndarray) -> list[tuple[int, int]]:
+    """The first frame of each word and the one past its last, from each frame's word number."""
+    edges = [*np.flatnonzero(np.diff(numbers, prepend=-2)).tolist(), len(numbers)]
+    return [(a, b) for a, b in pairwise(edges) if numbers[a] >= 0]
+
+
+def cut(recording: Recording, first: int, stop: int) -> Recording:
+    """The samples that those frames stand for. A pool reads zeros around them."""
+    hop = FRAMING.hop_length
+    start = recording.start + first * hop + (FRAMING.frame_length - hop) // 2
+    return recording._replace(start=start, length=(stop - first) * hop)

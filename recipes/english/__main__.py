@@ -1,0 +1,78 @@
+"""Train the packaged English model: phones, the two streams, and how they are decoded."""
+
+import argparse
+import random
+from typing import Any
+
+import torch
+
+import torch_pitchasr as pa
+from recipes.broad.corpora import FOLDERS
+from recipes.broad.pool import RATE
+from recipes.broad.training import halve, training_arguments
+from recipes.common import parse, stage
+from recipes.english import decoding
+from recipes.english.network import SHAPE, train_stream
+from recipes.english.phones import PoolClips, aligner, training_clips
+from recipes.english.tasks import Tasks
+from torch_pitchasr.hmm.model import Stream
+
+
+class ThroughMicrophones(PoolClips):
+    """Log-mels keep a microphone's colour, so their mixtures must have met many."""
+
+    def __getitem__(self, index: Any) -> Any:
+        clip = super().__getitem__(index)
+        gains = pa.data.random_channel(RATE, random.Random(clip.id), 0.6, telephone=False)
+        return clip._replace(waveform=pa.data.shape_spectrum(clip.waveform, gains))
+
+
+def missing_data_model(options: argparse.Namespace) -> pa.Recognizer:
+    """It hears no added noise: the mask tells it of that."""
+    if not (path := options.out / "missing-data.safetensors").exists():
+        with stage("the missing-data stream"):
+            guide = aligner(options)
+            clips = training_clips(options, guide.hmm.lexicon)
+            pa.train(
+                ThroughMicrophones(clips.pool, clips.recordings),
+                pa.frontend("fbank", RATE, f_max=4000.0),
+                guide=guide,
+                mixtures=6,
+                checkpoint_dir=options.out / "missing-data",
+            ).save(path)
+    return pa.Recognizer.load(path)
+
+
+def with_network(masked: pa.Recognizer) -> pa.Recognizer:
+    front = pa.frontend("md-learned", RATE)
+    front.features = [*front.features, pa.nn.NetworkInputs(front.spectrum)]
+    (first,), inputs = masked.hmm.streams, front.streams[1].size
+    torch.manual_seed(0)
+    hmm = masked.hmm.rebuilt(streams=[first, Stream(inputs, 0, 1.0, SHAPE)], acoustic_scale=0.5)
+    hmm.mixtures[0] = masked.hmm.mixtures[0]
+    return pa.Recognizer(front, hmm)
+
+
+def main() -> None:
+    options = parse(training_arguments(__doc__, "english", FOLDERS, 16_000, 2e-3))
+    model, tasks = with_network(missing_data_model(options)), Tasks(options)
+    watched = {"commands": tasks.commands(300), "sentences": tasks.sentences(100)}
+    watched = {name: decoding.HeardTask(model, task) for name, task in watched.items()}
+    decoding.weigh(model, 0, 1)
+    train_stream(
+        options,
+        model.frontend,
+        model.hmm.mixtures[1],
+        lambda: {f"{name} errors": task.errors()[0] for name, task in watched.items()},
+    )
+    halve(model.hmm.mixtures)
+    with stage("decoding settings"):
+        chosen = tasks.commands(1200), tasks.sentences(240), tasks.spelling()
+        heard = [decoding.HeardTask(model, task) for task in chosen]
+        decoding.choose_weights(model, heard)
+        decoding.calibrate(model, heard)
+    model.save(options.out / "english.safetensors")
+
+
+if __name__ == "__main__":
+    main()
