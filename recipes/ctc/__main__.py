@@ -1,114 +1,88 @@
-"""A CTC model trained on clean AN4 at 16 kHz, behind plain and denoised log-mels."""
+"""What mask and pitch bring to a neural recogniser, and what tuning brings to a frozen one."""
 
-import copy
-import random
+import argparse
+from collections.abc import Callable
+from typing import Any
 
+import lightning
 import torch
-from torch import nn
+from lightning.pytorch.callbacks import ModelCheckpoint
+from torch.utils.data import DataLoader
 
 import torch_pitchasr as pa
-from recipes.common import arguments, cached, parse, stage
-from recipes.ctc.model import CTCTraining, WordCTC
-from recipes.noisy_digits.scoring import HEADLINE, accuracy_rows, rotating
-from torch_pitchasr.data.augment import change_speed
-from torch_pitchasr.data.clips import clip_batches, pad_batch
-from torch_pitchasr.data.corpora import an4, load_noises
-from torch_pitchasr.data.mixing import in_conditions
-from torch_pitchasr.evaluation.protocol import mixtures, score
-from torch_pitchasr.evaluation.results import Results
-from torch_pitchasr.io.atomic import write_text
-from torch_pitchasr.training.trainer import SeededBatches, fit
+from recipes import held_out
+from recipes.broad.corpora import FOLDERS
+from recipes.broad.pool import RATE
+from recipes.common import arguments, parse, stage
+from recipes.ctc.model import LetterCTC, ctc_loss, spell
+from recipes.ctc.training import NoisySentences, Twins
+from recipes.noisy_digits.scoring import accuracy_rows
+from torch_pitchasr.evaluation import Condition, Results, score
 
-RATE, STEPS_PER_EPOCH, EPOCHS, TUNING_STEPS = 16000, 500, 6, 60
+SNRS, SAVED_EVERY = (None, 20.0, 10.0, 5.0, 0.0), 200
+QUIETLY = {"logger": False, "enable_model_summary": False, "enable_progress_bar": False}
 
 
-class Plain(nn.Module):
-    """Kaldi's log-mels: the front end's own, without its gain."""
+def trained_twins(options: argparse.Namespace) -> Twins:
+    torch.manual_seed(0)
+    twins, last = Twins(options.steps), options.out / "last.ckpt"
+    resumed = last if last.exists() else None
+    done = torch.load(last)["global_step"] if resumed else 0
+    batches = DataLoader(NoisySentences(options, "train", range(done, done + options.steps)), None)
+    saving = ModelCheckpoint(
+        options.out, "last", every_n_train_steps=SAVED_EVERY, enable_version_counter=False
+    )
+    trainer = lightning.Trainer(max_steps=options.steps, callbacks=saving, **QUIETLY)
+    trainer.fit(twins, batches, ckpt_path=resumed)
+    return twins.eval()
 
-    def __init__(self, front: nn.Module) -> None:
-        super().__init__()
-        self.front = front
 
-    def forward(self, waveform: torch.Tensor, lengths: torch.Tensor) -> tuple:
-        return *self.front.analyze(waveform, lengths, masked=False)[:2], None
-
-
-def batches_of(clips: list[pa.Clip], seconds: float) -> list[tuple]:
-    groups = clip_batches(clips, RATE, seconds)
-    return [(*pad_batch([c.waveform for c in group]), [c.words for c in group]) for group in groups]
+def tuned_for(model: LetterCTC, options: argparse.Namespace) -> pa.nn.Frontend:
+    front = pa.frontend("fbank-denoised")
+    tuning = pa.FrontendTuning(front, model, ctc_loss, per_channel=True, networks=True)
+    batches = (
+        DataLoader(NoisySentences(options, part, range(count)), None)
+        for part, count in (("train", 100), ("dev", 10))
+    )
+    lightning.Trainer(
+        max_epochs=1, val_check_interval=20, enable_checkpointing=False, **QUIETLY
+    ).fit(tuning, *batches)
+    return front
 
 
 def main() -> None:
-    options = parse(arguments(__doc__, "ctc", "an4", "noise/train", "noise/test"))
-    speech = an4(options.an4, "train", RATE) + an4(options.an4, "dev", RATE)
-    frozen = pa.frontend("fbank-denoised", RATE)
-    plain = Plain(frozen)
-
-    def train_clean() -> WordCTC:
-        torch.manual_seed(0)
-        model = WordCTC(sorted({word for clip in speech for word in clip.words}))
-        features = []
-        for waveform, lengths, words in batches_of(
-            [change_speed(c, s) for c in speech for s in (0.9, 1, 1.1)], 30
-        ):
-            log_mel, frames, _ = plain(waveform, lengths)
-            features.append((log_mel.half(), frames, words))
-        module = CTCTraining(model, EPOCHS * STEPS_PER_EPOCH, 3e-3)
-        stream = SeededBatches(lambda draw: draw.choice(features), STEPS_PER_EPOCH, module)
-        fit(module, stream, EPOCHS, "cpu", options.out / "clean", True, gradient_clip_val=2.0)
-        return model.eval()
-
-    def tune_jointly() -> tuple[WordCTC, nn.Module]:
-        """Both are tuned on speech in the training noises, so this row is not clean-trained."""
-        torch.manual_seed(0)
-        front = pa.frontend(
-            "fbank-denoised", RATE, learnable=True, threshold=[0.0] * 80, slope=[1.0] * 80
-        )
-        noises = list(load_noises(options.noise_train, RATE).values())
-        noisy = batches_of(in_conditions(speech, noises, (float("inf"), *HEADLINE), RATE), 30)
-        module = CTCTraining(copy.deepcopy(model).train(), TUNING_STEPS, 3e-4, front)
-        fit(
-            module,
-            random.Random(0).choices(noisy, k=TUNING_STEPS),
-            1,
-            progress=True,
-            gradient_clip_val=2.0,
-        )
-        return module.model.eval(), front
-
+    parser = arguments(__doc__, "ctc", *FOLDERS, "dns")
+    parser.add_argument("--steps", type=int, default=3000)
+    options = parse(parser)
     with stage("training"):
-        model = cached(options.out / "clean.pickle", train_clean)
-        tuned_model, tuned = cached(options.out / "joint.pickle", tune_jointly)
-    conditions = mixtures(
-        an4(options.an4, "test", RATE), load_noises(options.noise_test, RATE), HEADLINE, RATE
-    )
-    test = list(rotating(conditions, 16))
+        twins = trained_twins(options)
+    clips, noises = held_out.test_clean(options, 10), held_out.dns_noises(options)
+    letters = [clip._replace(words=tuple("|".join(clip.words))) for clip in clips]
 
     @torch.no_grad()
-    def scored(network: WordCTC, front: nn.Module) -> Results:
-        return score(
-            (b.condition, b.clips, network.transcribe(*front(b.waveform, b.lengths)[:2]))
-            for b in test
-        )
+    def scored(model: LetterCTC, front: Callable[..., Any]) -> Results:
+        decoded = []
+        for snr in SNRS:
+            for batch in pa.data.clip_batches(held_out.in_noises(letters, noises, snr), RATE, 40):
+                texts = spell(model, front(*pa.data.pad_batch([clip.waveform for clip in batch])))
+                condition = Condition() if snr is None else Condition("dns", snr)
+                decoded.append((condition, batch, [list("|".join(text.split())) for text in texts]))
+        return score(decoded)
 
+    plain, kaldi = (
+        twins.models["plain"],
+        pa.frontend("fbank-denoised", mask=None, compensation=None),
+    )
     with stage("scoring"):
         results = {
-            "plain log-mels": scored(model, plain),
-            "fbank-denoised, frozen": scored(model, frozen),
-            "fbank-denoised, tuned jointly in noise": scored(tuned_model, tuned),
+            "plain log-mels": scored(plain, kaldi),
+            "with mask and pitch": scored(twins.models["ours"], twins.front),
+            "the first, frozen, behind fbank-denoised": scored(
+                plain, pa.frontend("fbank-denoised")
+            ),
+            "the same, with the front end tuned": scored(plain, tuned_for(plain, options)),
         }
-    lines = [accuracy_rows(results, baseline="plain log-mels")]
-    errors = {name: 100 - found.accuracy().value for name, found in results.items()}
-    lines += [
-        f"{name}: {100 * (1 - e / errors['plain log-mels']):.1f} % fewer errors"
-        for name, e in errors.items()
-    ]
-    lines += [
-        f"{name}: {p.min():.2f} to {p.max():.2f} after tuning"
-        for name, p in tuned.tunables().items()
-    ]
-    write_text(options.out / "results.md", "\n".join(lines) + "\n")
-    print(*lines, sep="\n")
+    print(accuracy_rows(results, baseline="plain log-mels"))
 
 
 if __name__ == "__main__":
