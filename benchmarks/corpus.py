@@ -1,90 +1,114 @@
-"""Memory on a long recording, growth with the corpus, and the cost of reading and writing."""
+"""How well the engine overlaps its work, and its memory on long recordings and large corpora."""
 
 import argparse
-import os
-import subprocess
-import sys
 import tempfile
+import time
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from time import perf_counter
+from typing import Any
 
+import numpy as np
 import soundfile
 import torch
+from torch import Tensor
 
 import torch_pitchasr as pa
-from benchmarks.measure import machine, timed
-from benchmarks.workload import RATE, speech_batch
-from torch_pitchasr.data.clips import length_buckets, pad_batch
-from torch_pitchasr.evaluation.tables import markdown_table
+from benchmarks.measure import command, machine, timed
+from benchmarks.workload import speech_batch
+from torch_pitchasr.corpus.engine import Engine
+from torch_pitchasr.corpus.extraction import fill, join_blocks
+from torch_pitchasr.corpus.reading import AudioReader
+from torch_pitchasr.corpus.store import Store
+from torch_pitchasr.evaluation import markdown_table
 
-FILES = 300
-
-
-def command(*arguments: object) -> list[str]:
-    """The seconds and the peak megabytes of ``pitchasr`` in a process of its own."""
-    start = perf_counter()
-    process = subprocess.Popen(
-        [sys.executable, "-m", "torch_pitchasr", *map(str, arguments)], stdout=subprocess.DEVNULL
-    )
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise RuntimeError(f"pitchasr {arguments[0]} failed")
-    return [f"{perf_counter() - start:.1f}", f"{usage.ru_maxrss / 1e3:.0f}"]
+RATE, FILES = 16000, 300
+FRAMING = pa.nn.Framing(RATE)
 
 
-def write_files(folder: Path, batch: torch.Tensor, count: int) -> list[torch.Tensor]:
-    """Files of 2 to 4 s."""
+def write_files(folder: Path, batch: Tensor, count: int) -> None:
+    """FLAC files of 4 to 16 s."""
     folder.mkdir()
-    items = [batch[i % len(batch), : 2 * RATE + i * 7919 % (2 * RATE)] for i in range(count)]
-    for index, item in enumerate(items):
-        soundfile.write(folder / f"{index}.wav", item.numpy(), RATE)
-    return items
+    for index in range(count):
+        item = batch[index % len(batch), : 4 * RATE + index * 79_199 % (12 * RATE)]
+        soundfile.write(folder / f"{index}.flac", item.numpy(), RATE)
 
 
-def overhead(folder: Path, items: list[torch.Tensor]) -> float:
-    """The time that files add to the same batches held in memory, as a share of it."""
-    front, running = pa.frontend("md-tunnel"), pa.Running(device="cpu")
-    buckets = length_buckets(
-        [len(item) for item in items], running.batch_samples(torch.device("cpu"))
-    )
-    batches = [pad_batch([items[i] for i in bucket]) for bucket in buckets]
-    compute = timed(lambda: [front(*batch).lengths for batch in batches], budget=5)
-    whole = timed(
-        lambda: pa.extract(
-            folder, front, tempfile.mkdtemp(dir=folder.parent), extras=["mask"], running=running
-        ),
-        budget=5,
-    )
-    return whole.seconds / compute.seconds - 1
+def overlap(folder: Path) -> str:
+    """The computation is a wait, as it is for the host while a GPU works."""
+    utterances, reader = pa.Reading().utterances(folder), AudioReader(pa.Reading(), FRAMING)
+    audio = sum(soundfile.info(utterance.source).duration for utterance in utterances)
+    features = np.zeros((16 * 100, 80), np.float32)
+
+    def result(length: int) -> dict[str, np.ndarray]:
+        return {"features": features[: length // FRAMING.hop_length]}
+
+    def in_new_store(job: Callable[[Store], Any]) -> None:
+        job(Store(Path(tempfile.mkdtemp(dir=folder.parent)), "kaldi", {}, FRAMING))
+
+    def write(store: Store) -> None:
+        with store.filling(utterances):
+            for first in range(0, len(utterances), 100):
+                store.write({u.id: result(10 * RATE) for u in utterances[first : first + 100]})
+
+    def whole(speed: float, store: Store) -> None:
+        def compute(_waveform: Tensor, lengths: Tensor, _blocks: list) -> list:
+            time.sleep(lengths.sum().item() / RATE / speed)
+            return list(map(result, lengths.tolist()))
+
+        engine = Engine(compute, reader, pa.Running(device="cpu", memory=13_000))
+        engine.appetite = 10e6  # A third of 40 GB, and a module in the middle of the range.
+        fill(store, engine, utterances, join_blocks)
+
+    reading = timed(lambda: [len(reader.whole(u).waveform) for u in utterances]).seconds
+    writing, rows = timed(partial(in_new_store, write)).seconds, []
+    for speed in 1000, 3000, 30_000:
+        parts = reading, audio / speed, writing
+        taken = timed(partial(in_new_store, partial(whole, speed)), warm_up=False).seconds
+        rows.append(
+            [str(speed), *(f"{t:.1f}" for t in (*parts, taken)), f"{taken / max(parts):.2f}"]
+        )
+    header = [
+        "wait, x real time",
+        "reading, s",
+        "computing",
+        "writing",
+        "the engine",
+        "over the slowest",
+    ]
+    return f"{audio / 3600:.1f} hours of FLAC.\n\n{markdown_table(header, rows)}"
+
+
+def first_result(folder: Path) -> float:
+    """From the call, with torch imported."""
+    start = time.perf_counter()
+    next(iter(pa.Recognition(folder, pa.Recognizer.load(), running=pa.Running(memory=13_000))))
+    return time.perf_counter() - start
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, default=Path("data"), help="holds an4")
-    batch = speech_batch(parser.parse_args().data / "an4", 30, 4)
+    batch = speech_batch(parser.parse_args().data / "an4", 15, 16, RATE)
     with tempfile.TemporaryDirectory() as name:
         root = Path(name)
-        minutes = speech_batch(parser.parse_args().data / "an4", 1, 120, 16000)[0].numpy()
-        with soundfile.SoundFile(root / "hour.wav", "w", 16000, 1) as hour:
-            for _ in range(30):
-                hour.write(minutes)
-        items = write_files(root / "small", batch, FILES)
+        soundfile.write(root / "hour.wav", batch.flatten().repeat(15).numpy(), RATE)
+        write_files(root / "small", batch, FILES)
         write_files(root / "large", batch, 10 * FILES)
+        print(machine(torch.device("cpu")), end="\n\n")
+        print(f"The first result comes after {first_result(root / 'large'):.1f} s.")
+        print(overlap(root / "large"), flush=True)
         extract = "extract", "--frontend", "md-tunnel", "--with", "mask", "--out"
-        rows = [
-            ["extract, one hour at 16 kHz", *command(*extract, root / "a", root / "hour.wav")],
-            ["recognize, one hour at 16 kHz", *command("recognize", root / "hour.wav")],
-            [f"extract, {FILES} files", *command(*extract, root / "b", root / "small")],
-            [f"extract, {10 * FILES} files", *command(*extract, root / "c", root / "large")],
-        ]
-        print(
-            machine(torch.device("cpu")),
-            markdown_table(["command", "seconds", "peak MB"], rows),
-            sep="\n\n",
-        )
-        print(
-            f"Reading and writing add {overhead(root / 'small', items):.0%} to md-tunnel's compute."
-        )
+        costs = {
+            "extract, one hour": command(*extract, root / "a", root / "hour.wav"),
+            "recognize, one hour": command("recognize", root / "hour.wav"),
+            f"extract, {FILES} files": command(*extract, root / "b", root / "small"),
+            f"extract, {10 * FILES} files": command(*extract, root / "c", root / "large"),
+        }
+    rows = [
+        [job, f"{seconds:.1f}", f"{megabytes:.0f}"] for job, (seconds, megabytes) in costs.items()
+    ]
+    print(markdown_table(["command", "seconds", "peak MB"], rows))
 
 
 if __name__ == "__main__":

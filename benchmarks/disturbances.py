@@ -11,11 +11,9 @@ from torch.nn.functional import pad
 import torch_pitchasr as pa
 from recipes.broad import events
 from recipes.common import arguments, parse
-from torch_pitchasr.data.clips import clip_batches, pad_batch
-from torch_pitchasr.data.corpora import an4, digit_strings, load_noises
-from torch_pitchasr.evaluation.protocol import score
-from torch_pitchasr.evaluation.results import Condition
-from torch_pitchasr.evaluation.tables import markdown_table
+from recipes.digits import an4, digit_strings
+from torch_pitchasr.data import clip_batches, load_noises, pad_batch
+from torch_pitchasr.evaluation import Condition, markdown_table, score
 
 RATE, LEAD = 8000, 6000
 PEAKS = (-40, -28, -17, -6)

@@ -4,6 +4,8 @@ import ctypes
 import platform
 import re
 import statistics
+import subprocess
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from time import perf_counter
@@ -55,6 +57,19 @@ def timed(
     if on_gpu or _RESET.exists():
         peak = (torch.cuda.max_memory_allocated() / 1e6 if on_gpu else _memory("VmHWM")) - before
     return Timing(statistics.median(times), peak, result)
+
+
+def command(*arguments: object) -> tuple[float, float]:
+    """The seconds and the peak megabytes of ``pitchasr`` in a process of its own."""
+    # A child's peak starts at its parent's size, so a small process stands between the two.
+    waiter = (
+        "import resource, subprocess, sys;"
+        "subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True);"
+        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    )
+    job, start = [sys.executable, "-m", "torch_pitchasr", *map(str, arguments)], perf_counter()
+    kilobytes = subprocess.check_output([sys.executable, "-c", waiter, *job])
+    return perf_counter() - start, int(kilobytes) / 1e3
 
 
 def machine(device: torch.device) -> str:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 import torch_pitchasr as pa
-from torch_pitchasr.data.corpora import DIGITS, an4, digit_strings
+from recipes.digits import DIGITS, an4, digit_strings
 from torch_pitchasr.hmm import reestimation
 from torch_pitchasr.hmm.model import HMM, Stream
 from torch_pitchasr.hmm.topology import whole_word_units

@@ -10,7 +10,7 @@ from benchmarks.speed.against_peers import RACES
 from benchmarks.speed.profile import PROFILES
 from benchmarks.workload import speech_batch
 from torch_pitchasr.data.shards import choose_device
-from torch_pitchasr.evaluation.tables import markdown_table
+from torch_pitchasr.evaluation import markdown_table
 
 
 def main() -> None:
@@ -19,7 +19,9 @@ def main() -> None:
     parser.add_argument("--data", type=Path, default=Path("data"), help="holds an4")
     parser.add_argument("--device", default="auto")
     parser.add_argument("--only", nargs="+", choices=names, default=names)
+    parser.add_argument("--threads", type=int, default=1, help="for us and for every peer")
     options = parser.parse_args()
+    torch.set_num_threads(options.threads)
     device = choose_device(options.device)
     batch = speech_batch(options.data / "an4", 32, 4).to(device)
     print(f"{machine(device)}. Batches of 32 x 4 s; speeds are times real time.\n")

@@ -1,24 +1,25 @@
 """Our jobs beside their peers, with the same threads and data. Outputs are checked to agree."""
 
 import copy
+import multiprocessing
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import pyworld
 import torch
 import torchaudio
 from torch import Tensor
 
 import torch_pitchasr as pa
-from benchmarks import peers
 from benchmarks.measure import Timing, timed
+from benchmarks.speed import references
 from benchmarks.workload import RATE, aurora_size_model
+from recipes.peers import pitch as peers
+from recipes.peers.vocoders import quick_world
 from torch_pitchasr.dsp.resample import resample
 from torch_pitchasr.hmm import reestimation
-from torch_pitchasr.kernels.trellis import Trellis, forward_score
 
 
 class Race(NamedTuple):
@@ -72,7 +73,9 @@ def likelihood(batch: Tensor) -> Iterator[Race]:
     def eager(x: Tensor, w: Tensor, *parts: Tensor) -> Tensor:
         # Half a second at a time is its fastest on a CPU: more no longer fits the cache.
         pieces = zip(x[0].split(50), w[0].split(50), strict=True)
-        return torch.cat([peers.eager_likelihood(*piece, *parts, hmm.floor) for piece in pieces])
+        return torch.cat(
+            [references.eager_likelihood(*piece, *parts, hmm.floor) for piece in pieces]
+        )
 
     def with_backward(function: Callable[..., Tensor], items: int) -> tuple[Tensor, ...]:
         leaves = [
@@ -111,7 +114,7 @@ def decoding(batch: Tensor) -> Iterator[Race]:
     device = batch.device
     recognizer = pa.Recognizer(pa.frontend("md-tunnel"), aurora_size_model()).to(device)
     hmm, (features, lengths, _) = recognizer.hmm, recognizer.frontend(batch)
-    peer, frames = peers.hmmlearn_model(hmm), features[:2].double().cpu().numpy()
+    peer, frames = references.hmmlearn_model(hmm), features[:2].double().cpu().numpy()
     theirs = _seconds(batch[:2]), timed(lambda: [peer.decode(item) for item in frames])
     difference = np.abs(
         hmm(features[:1])[0].detach().cpu().numpy() / peer._compute_log_likelihood(frames[0]) - 1
@@ -157,15 +160,8 @@ def decoding(batch: Tensor) -> Iterator[Race]:
 
     ours, other = timed(partial(our_pass, 2), device), timed(their_pass)
     # hmmlearn normalises the loop's rows and may end in any state, so compare under its graph.
-    nodes, log = torch.arange(hmm.n_states), lambda array: torch.tensor(array).log()[None]
-    graph = (
-        nodes[None],
-        nodes.expand(1, len(nodes), -1),
-        log(peer.transmat_.T),
-        log(peer.startprob_),
-    )
-    trellis = Trellis(*(part.to(device) for part in (*graph, torch.zeros(1, len(nodes)))))
-    total = forward_score(hmm(features[:2]), lengths[:2], trellis).sum().item()
+    chain = pa.nn.ForwardBackward(*(x.log().float() for x in references.loop_matrix(hmm)))
+    total = chain.to(device)(hmm(features[:2])).sum().item()
     check = _checked("log likelihoods' difference", abs(total / other.result - 1), 1e-4)
     yield _race(
         "one Baum-Welch pass", "hmmlearn fit", 20, (theirs[0], ours), (theirs[0], other), check
@@ -174,39 +170,36 @@ def decoding(batch: Tensor) -> Iterator[Race]:
 
 def pitch(batch: Tensor) -> Iterator[Race]:
     device, items, seconds = batch.device, batch.double().cpu().numpy(), _seconds(batch)
-    others = {
-        f: timed(lambda f=f: [f(item, RATE) for item in items]) for f in (peers.praat, peers.swift)
-    }
+    search = peers.Search()
 
-    def disagreement(track: pa.PitchTrack, peer: Any) -> str:
-        theirs = np.stack(
-            [peers.at_times(t, track.times.cpu().numpy()) for t in others[peer].result]
-        )
-        return _checked(
-            "frames that differ", peers.frame_errors(track.f0.cpu().numpy(), theirs).mean(), 0.2
-        )
+    def on_all_cores(track: Callable[..., Any]) -> Timing:
+        """Neither peer has threads of its own, so each core gets a process."""
+        track = partial(track, rate=RATE, search=search)
+        if torch.get_num_threads() == 1:
+            return timed(lambda: list(map(track, items)), budget=3)
+        with multiprocessing.Pool(torch.get_num_threads()) as pool:
+            return timed(partial(pool.map, track, items), budget=3)
 
-    for name, peer, label, target in (
-        ("comb", peers.praat, "Praat", 2),
-        ("neural", peers.swift, "SwiftF0", 3),
+    others = {"Praat": on_all_cores(peers.praat), "RAPT": on_all_cores(peers.rapt)}
+    others["SwiftF0"] = timed(lambda: [peers.swift(x, RATE, search).above(0.5) for x in items])
+    comb, neural = (
+        pa.pitch_tracker(n, RATE, **search._asdict()).to(device) for n in ("comb", "neural")
+    )
+    tunnel = pa.frontend("md-tunnel", tracker="comb").to(device)
+    for work, run, peer, target in (
+        ("neural tracker", neural, "Praat", 2),
+        ("neural tracker", neural, "RAPT", 1),
+        ("neural tracker", neural, "SwiftF0", 3),
+        ("comb tracker", comb, "Praat", 2),
+        ("md-tunnel with comb", lambda x: tunnel.analyze(x).track, "Praat", 1),
     ):
-        tracker = pa.pitch_tracker(name, RATE, f_min=peers.F_MIN, f_max=peers.F_MAX).to(device)
-        ours = timed(partial(tracker, batch), device)
-        yield _race(
-            f"{name} tracker",
-            label,
-            target,
-            (seconds, ours),
-            (seconds, others[peer]),
-            disagreement(ours.result, peer),
+        ours = timed(partial(run, batch), device, 3)
+        theirs = np.stack(
+            [track.at(ours.result.times.cpu().numpy()) for track in others[peer].result]
         )
-    ours = timed(
-        partial(pa.frontend("md-tunnel", tracker="comb").to(device).analyze, batch), device
-    )
-    check = disagreement(ours.result.track, peers.praat)
-    yield _race(
-        "md-tunnel with comb", "Praat", 1, (seconds, ours), (seconds, others[peers.praat]), check
-    )
+        differing = peers.frame_errors(ours.result.f0.cpu().numpy(), theirs).mean()
+        check = _checked("frames that differ", differing, 0.2)
+        yield _race(work, peer, target, (seconds, ours), (seconds, others[peer]), check)
 
 
 def cepstra(batch: Tensor) -> Iterator[Race]:
@@ -224,7 +217,7 @@ def cepstra(batch: Tensor) -> Iterator[Race]:
     peer = torchaudio.transforms.MFCC(RATE, 13, log_mels=True, melkwargs=mel).to(device)
     ours, theirs = timed(partial(front, batch), device, 3), timed(partial(peer, batch), device, 3)
     same_input = peer(
-        torch.nn.functional.pad(front.condition(batch, None).waveform, (128, 128))
+        torch.nn.functional.pad(front.conditioning(batch).waveform, (128, 128))
     ).transpose(1, 2)
     difference = (same_input - same_input.mean(1, True) - ours.result.features).abs().max().item()
     yield _race(
@@ -263,9 +256,9 @@ def sifting(batch: Tensor) -> Iterator[Race]:
 
 def vocoders(batch: Tensor) -> Iterator[Race]:
     wide = resample(batch[:2], RATE, 16000)
-    items, seconds = wide.double().cpu().numpy(), _seconds(wide, 16000)
-    world = timed(
-        lambda: [pyworld.synthesize(*pyworld.wav2world(item, 16000), 16000) for item in items]
+    seconds, world = (
+        _seconds(wide, 16000),
+        timed(lambda: list(map(quick_world, wide.cpu().split(1)))),
     )
     for name in ("melcep", "adaptive", "harmonic"):
         ours = timed(partial(pa.vocoder(name).to(batch.device), wide), batch.device)

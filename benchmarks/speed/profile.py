@@ -6,15 +6,14 @@ from functools import partial
 
 import torch
 from torch import Tensor
-from torch._subclasses import FakeTensorMode
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 import torch_pitchasr as pa
 from benchmarks.measure import timed
+from benchmarks.speed.launches import count_launches
 from benchmarks.workload import RATE, aurora_size_model
 from torch_pitchasr.cli.demo import CLIPS
-from torch_pitchasr.evaluation.tables import markdown_table
+from torch_pitchasr.evaluation import markdown_table
+from torch_pitchasr.frontends.slots import SLOTS
 
 # Vector operations in the CPU kernel, where a multiply-add is one, as it is in the peak.
 _BOUNDED_OPERATIONS, _UNBOUNDED_OPERATIONS = 40, 4
@@ -23,23 +22,12 @@ _BOUNDED_OPERATIONS, _UNBOUNDED_OPERATIONS = 40, 4
 def stages(batch: Tensor) -> str:
     device, seconds = batch.device, batch.numel() / RATE
     front, hmm = pa.frontend("md-tunnel").to(device), aurora_size_model().to(device)
-    signal, track, out = front.condition(batch, None), front.tracker(batch), front(batch)
-    mel, tunnels = (
-        front.channel_magnitudes(signal.waveform),
-        front.bank(front.tunnel(signal.waveform, track.f0)),
-    )
-    scores = hmm(*out)
-    work = {
-        "filters and level": partial(front.condition, batch, None),
-        "neural pitch": partial(front.tracker, batch),
-        "STFT and mel": partial(front.channel_magnitudes, signal.waveform),
-        "tunnels": lambda: front.bank(front.tunnel(signal.waveform, track.f0)),
-        "VAD, noise and mask": lambda: front.mask(
-            mel, front.noise(mel, out.lengths, signal.audible, track.voiced, tunnels).noise
-        ),
-        "likelihoods": partial(hmm, *out),
-        "Viterbi": partial(hmm.decode, scores, out.lengths),
-    }
+    found, out, work = front.complete(front.begin(batch)), front(batch), {}
+    for slot in front.plan.masked:
+        lacking = {name: value for name, value in found.items() if name != SLOTS[slot].gives[0]}
+        work[slot] = partial(front.complete, lacking, until=slot)
+    work["likelihoods"] = partial(hmm, *out)
+    work["Viterbi"] = partial(hmm.decode, hmm(*out), out.lengths, hmm.word_loop())
     times = {name: timed(run, device, 0.5).seconds for name, run in work.items()}
     rows = [
         [name, f"{1e3 * t / seconds:.2f}", f"{t / sum(times.values()):.0%}"]
@@ -105,36 +93,16 @@ def front_ends(batch: Tensor) -> str:
     return markdown_table(["front end, F0 given", "x real time", "time over mfcc's"], rows)
 
 
-def launches(batch: Tensor) -> str:
-    """Counted on a simulated CUDA device, so it needs no GPU. Views are not launches."""
-    counts, mode = [0, 0], FakeTensorMode()
-
-    class Counter(TorchDispatchMode):
-        def __torch_dispatch__(self, function, _types, arguments=(), keywords=None):  # noqa: ANN001, ANN204
-            result = function(*arguments, **(keywords or {}))
-            if not function.is_view and function.namespace != "prim":
-                tensors = [t for t in tree_leaves([arguments, result]) if torch.is_tensor(t)]
-                counts[0] += 1
-                counts[1] += sum(t.numel() * t.element_size() for t in tensors)
-            return result
-
-    recognizer = pa.Recognizer(pa.frontend("md-tunnel"), aurora_size_model())
-    graph = recognizer.hmm.word_loop()
-    with mode:
-
-        def fake(tensor: Tensor) -> Tensor:
-            return torch.empty(tensor.shape, dtype=tensor.dtype, device="cuda")
-
-        for module in recognizer.modules():
-            for store in (module._buffers, module._parameters):
-                store.update({name: fake(tensor) for name, tensor in store.items()})
-        waveform, graph = fake(batch), graph._make(map(fake, graph))
-        with Counter():
-            recognizer.hmm.best_path(*recognizer(waveform), graph)
-    return (
-        f"On CUDA, waveform to best path is {counts[0]} operator calls for a batch of any size. "
-        f"For {batch.numel() / RATE:.0f} s their operands add up to {counts[1] / 1e9:.1f} GB.\n"
-    )
+def launches(_batch: Tensor) -> str:
+    builders = {name: partial(pa.frontend, name) for name in ("md-tunnel", "fbank-pitch")}
+    builders |= {"enhancer": pa.Enhancer, "digits, to the best path": pa.Recognizer.load}
+    rows = []
+    for name, build in builders.items():
+        counts = [count_launches(build(), ragged) for ragged in (False, True)]
+        rows.append(
+            [name, *(cell for c in counts for cell in (str(c.calls), f"{c.megabytes:.1f}"))]
+        )
+    return markdown_table(["on simulated CUDA", "calls", "MB a second", "with lengths", "MB"], rows)
 
 
 def start_up(_batch: Tensor) -> str:
@@ -145,7 +113,7 @@ def start_up(_batch: Tensor) -> str:
             "-m",
             "torch_pitchasr",
             "recognize",
-            min(CLIPS.glob("*.flac")),
+            min(CLIPS.glob("synthetic_*.flac")),
         ],
     }
     run = partial(subprocess.run, check=True, capture_output=True)

@@ -1,0 +1,105 @@
+"""Picovoice's coffee orders in its kitchen noise: the share with every slot right."""
+
+import argparse
+import json
+import random
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import numpy as np
+from torch import Tensor
+
+import torch_pitchasr as pa
+from benchmarks.measure import timed
+from benchmarks.recognition import systems
+from recipes.held_out import RATE
+from torch_pitchasr.evaluation import markdown_table
+from torch_pitchasr.hmm.grammar import WordArc
+from torch_pitchasr.hmm.words import accepted
+
+GRAMMAR = Path(__file__).with_name("coffee.jsgf").read_text()
+SNRS, STREAM_SNRS = range(6, 25, 3), (6, 15, 24)
+
+
+def in_kitchen(clip: pa.Clip, kitchen: Tensor, snr: float) -> pa.Clip:
+    """The SNR compares the loudest blocks of 2,048 samples."""
+    speech = clip.waveform
+    start = random.Random(f"{clip.id} {snr}").randrange(len(kitchen) - len(speech))
+    noise = kitchen[start : start + len(speech)]
+    loudest, loudest_noise = (x.unfold(0, 2048, 2048).norm(dim=1).max() for x in (speech, noise))
+    mixture = speech + noise * loudest / loudest_noise * 10 ** (-snr / 20)
+    return clip._replace(waveform=mixture / (2 * mixture.abs().max()))
+
+
+def slots(arcs: Sequence[WordArc], words: Iterable[str]) -> dict[str, str] | None:
+    """The words under each tag, if the grammar allows them."""
+    reached = {0: ()}
+    for word in [*words, None]:
+        while new := {
+            arc.target: reached[arc.source]
+            for arc in arcs
+            if arc.word is None and arc.source in reached and arc.target not in reached
+        }:
+            reached |= new
+        if word is not None:
+            taken = (arc for arc in arcs if arc.word == word and arc.source in reached)
+            reached = {arc.target: (*reached[arc.source], arc) for arc in taken}
+    filled = defaultdict(list)
+    for arc in reached.get(1, ()):
+        for tag in arc.tags:
+            filled[tag].append(arc.word)
+    return {tag: " ".join(said) for tag, said in filled.items()} or None
+
+
+def report(options: argparse.Namespace) -> str:
+    labels = sorted(json.loads((options.coffee / "label.json").read_text()).items())[
+        :: options.every
+    ]
+    wanted = [{tag: value.strip() for tag, value in label["slots"].items()} for _, label in labels]
+    orders = [
+        pa.Clip(name, pa.load_audio(options.coffee / "clean" / name, RATE)[0][0])
+        for name, _ in labels
+    ]
+    kitchen = pa.load_audio(options.coffee / "kitchen.wav", RATE)[0][0]
+    model, shares = pa.Recognizer.english(grammar=GRAMMAR, reject=False), defaultdict(dict)
+    for snr in SNRS:
+        clips = [in_kitchen(order, kitchen, snr) for order in orders]
+        heard = (
+            systems.by_streams(GRAMMAR, clips)
+            if snr in STREAM_SNRS
+            else {"ours": systems.recognized(model, clips)}
+        )
+        threshold = model.hmm.rejection_threshold
+        heard["ours, with rejection"] = [
+            accepted(words, threshold, False) for words in heard["ours"]
+        ]
+        heard["PocketSphinx"] = systems.sphinx_heard(options, f"coffee {snr}", GRAMMAR, clips)
+        for name, found in heard.items():
+            filled = (slots(model.grammar.arcs, (word.word for word in words)) for words in found)
+            shares[name][snr] = 100 * np.mean([a == b for a, b in zip(filled, wanted, strict=True)])
+    rows = [
+        [
+            name,
+            *(f"{by_snr[snr]:.1f}" if snr in by_snr else "" for snr in SNRS),
+            f"{np.mean(list(by_snr.values())):.1f}" * (len(by_snr) == len(SNRS)),
+        ]
+        for name, by_snr in shares.items()
+    ]
+    table = markdown_table([f"{len(orders)} orders", *(f"{snr} dB" for snr in SNRS), "mean"], rows)
+    return f"{table}\n{speed(options, [in_kitchen(order, kitchen, 15) for order in orders[:20]])}"
+
+
+def speed(options: argparse.Namespace, clips: Sequence[pa.Clip]) -> str:
+    systems_timed = {
+        "ours": pa.Recognizer.english(grammar=GRAMMAR),
+        "PocketSphinx, defaults": systems.sphinx(GRAMMAR),
+        "PocketSphinx, tuned": systems.sphinx(GRAMMAR, **systems.sphinx_settings(options)),
+    }
+    seconds, rows = sum(len(clip.waveform) for clip in clips) / RATE, []
+    for name, system in systems_timed.items():
+        timing = timed(
+            lambda run=system.recognize: [run(clip.waveform) for clip in clips], budget=5
+        )
+        rows.append([name, f"{seconds / timing.seconds:.1f}", f"{timing.megabytes:.0f}"])
+    return markdown_table(["one order at a time", "x real time", "peak MB"], rows)

@@ -1,0 +1,56 @@
+"""The digit model on children's strings, on AN4, and on noise alone."""
+
+import argparse
+
+import torch_pitchasr as pa
+from benchmarks.recognition import systems
+from recipes import held_out
+from recipes.digits import DIGITS, an4, digit_strings
+from recipes.held_out import RATE
+from torch_pitchasr.evaluation import markdown_table
+
+GRAMMAR = f"public <digits> = ({' | '.join(DIGITS)})*;"
+HEADLINE = (20, 15, 10, 5, 0)
+
+
+def report(options: argparse.Namespace) -> str:
+    noises, children = (
+        held_out.dns_noises(options),
+        held_out.digit_clips(options.speechocean762 / "test", RATE),
+    )
+    voiceless = [pa.Clip("", noise) for noise in held_out.without_voices(options, noises)]
+    strings = digit_strings(an4(options.an4, "test", RATE))
+    batches = list(
+        pa.evaluation.mixtures(
+            strings, pa.data.load_noises(options.noise_test, RATE), HEADLINE, RATE
+        )
+    )
+    noisy_strings = [
+        clip._replace(waveform=waveform[:length])
+        for batch in batches
+        if batch.condition.snr is not None
+        for clip, waveform, length in zip(batch.clips, batch.waveform, batch.lengths, strict=True)
+    ]
+    sets = {
+        "children": children,
+        "at 5 dB": held_out.in_noises(children, noises, 5),
+        "AN4 at 16 kHz": strings,
+        "20 to 0 dB": noisy_strings[:: 3 * options.every],
+        "words a minute in noise": voiceless,
+    }
+    ours = {"digits": pa.Recognizer.load(), "English": pa.Recognizer.english(DIGITS, reject=False)}
+    rows = []
+    for system in *ours, "PocketSphinx":
+        rows.append([system])
+        for name, clips in sets.items():
+            if system in ours:
+                heard = systems.recognized(ours[system], clips)
+            else:
+                heard = systems.sphinx_heard(options, f"digits {name}", GRAMMAR, clips)
+            minutes = sum(len(clip.waveform) for clip in clips) / RATE / 60
+            rows[-1].append(
+                str(systems.accuracy(clips, heard))
+                if clips[0].words
+                else f"{sum(map(len, heard)) / minutes:.1f}"
+            )
+    return markdown_table(["word accuracy", *sets], rows)
