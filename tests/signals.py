@@ -25,6 +25,14 @@ def vowel(sample_rate=8000, seconds=0.8, f0=120.0, noise=0.003):
     )
 
 
+def melody(sample_rate):
+    """Six held notes."""
+    return harmonics(
+        torch.tensor([220, 277, 330, 247, 440, 370]).repeat_interleave(sample_rate // 2),
+        sample_rate,
+    )
+
+
 def spoken(sample_rate=8000):
     """The packaged synthetic digit strings."""
     return [

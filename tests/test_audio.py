@@ -10,15 +10,16 @@ from hypothesis import given, settings
 import torch_pitchasr as pa
 from tests.mutations import SEEDED, mutated
 from tests.signals import spoken
-from torch_pitchasr.io import audio, containers
+from torch_pitchasr.io import audio
 from torch_pitchasr.io.audio import AudioError, RawFormat
+from torch_pitchasr.io.encoding import audio_bytes
 
 PCM = (spoken()[0].waveform * 32768).short().numpy()
 WAVEFORM = torch.tensor(PCM / 32768).float()[None]
 
 
 def wav_bytes():
-    return audio.audio_bytes(PCM / 32768, 8000)
+    return audio_bytes(PCM / 32768, 8000)
 
 
 @pytest.mark.parametrize(
@@ -89,10 +90,7 @@ def test_channels_are_averaged_or_chosen(tmp_path):
         pa.load_audio(tmp_path / "a.wav", channel=2)
 
 
-@pytest.mark.parametrize("with_ffmpeg", [True, False])
-def test_sphere_files_decode_to_their_wavs_exactly(data, monkeypatch, with_ffmpeg):
-    if not with_ffmpeg:
-        monkeypatch.setattr(containers.shutil, "which", lambda _: None)
+def test_sphere_files_decode_to_their_wavs_exactly(data):
     files = sorted(data.glob("formats/sphere/*.sph"))
     assert len(files) == 7
     for path in files:

@@ -37,6 +37,8 @@ def test_demo_shows_the_mask_helping(pitchasr, tmp_path):
     }
     assert status == 0 and is_png(tmp_path / "demo.png") and out.count("Synthetic voice") == 3
     assert rows["spoken"] == rows["with mask"] != rows["without mask"]
+    assert "  heard         please turn on the kitchen lights\n" in out.partition("Synthetic")[0]
+    assert "  other speech  (nothing)" in out
 
 
 def test_recognize_names_what_it_skips_and_finishes_the_rest(pitchasr, digits):
@@ -153,10 +155,20 @@ def test_mix_plot_enhance_and_tune(pitchasr, digits, noises, tmp_path):
     )
     assert (cleared - clean).norm() < 0.6 * (mixed - clean).norm()
     status, out, _ = pitchasr(
-        "tune", digits, "--frontend", "md-tunnel", "--steps", 2, "--out", tmp_path / "tuned"
+        "tune",
+        digits,
+        "--frontend",
+        "md-tunnel",
+        "--set",
+        "threshold=30",
+        "--steps",
+        2,
+        "--out",
+        tmp_path / "tuned",
     )
-    assert status == 0 and "threshold: -3. ->" in out and "dev accuracy on 1 utterances" in out
-    assert pa.Recognizer.load(tmp_path / "tuned").frontend.settings.threshold != -3
+    assert status == 0 and "threshold: 30. ->" in out and "dev accuracy on 1 utterances" in out
+    assert pa.Recognizer.load(tmp_path / "tuned").frontend.settings.threshold < 30
+    assert is_png(tmp_path / "tuned.png")
 
 
 def test_resynth_leaves_what_cannot_be_scored_out_of_the_mean(pitchasr, tmp_path):

@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 import torch_pitchasr as pa
 from tests.signals import spoken, tone_words, write_corpus
 from tests.two_processes import jobs
-from torch_pitchasr.corpus import engine, reading
+from torch_pitchasr.corpus import reading
 from torch_pitchasr.io.htk_features import read_htk_features
 
 ONE_AT_A_TIME = pa.Running(memory=1)
@@ -197,7 +197,7 @@ def test_a_batch_that_runs_out_of_memory_is_split(corpus, tmp_path):
 
 @pytest.mark.parametrize("rate", [8000, 22050])
 def test_long_recordings_are_stitched_from_blocks(tmp_path, monkeypatch, rate):
-    monkeypatch.setattr(engine, "WHOLE_SECONDS", 4)
+    monkeypatch.setattr(reading, "WHOLE_SECONDS", 4)
     monkeypatch.setattr(reading, "BLOCK_SECONDS", 3)
     monkeypatch.setattr(reading, "CONTEXT_SECONDS", 2)
     clips, path = spoken(rate) * 2, tmp_path / "long.wav"

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 import torch
 
-from tests.signals import tone_words
+from tests.signals import tone_words, vowel
 from torch_pitchasr.data.mixing import active_power
+from torch_pitchasr.evaluation import quality_scores
 from torch_pitchasr.evaluation.protocol import mixtures
 from torch_pitchasr.evaluation.results import Condition, Results, error_counts
 
@@ -52,3 +53,12 @@ def test_mixtures_have_their_snr_whatever_else_is_in_the_batch(change):
     assert abs(20 * (noise[:1500].std() / noise[-1500:].std()).log10()) == pytest.approx(
         change, abs=1
     )
+
+
+def test_pesq_scores_more_stretches_of_speech_than_its_code_has_room_for():
+    speech = torch.cat([vowel(8000, 0.5, 100 + n, noise=0) for n in range(70)])
+    scores = [
+        quality_scores(speech, speech + hiss * torch.randn_like(speech), 8000)
+        for hiss in (1e-4, 0.03)
+    ]
+    assert 4.6 > scores[0]["pesq_nb"] > scores[1]["pesq_nb"] + 1

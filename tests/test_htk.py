@@ -1,4 +1,3 @@
-import math
 import struct
 
 import numpy as np
@@ -90,10 +89,17 @@ def test_exported_models_score_the_same_and_take_masks(tmp_path):
 
 def test_fbank_models_are_moved_to_our_scale(tmp_path):
     (tmp_path / "m").write_bytes(MODEL)
-    imported = pa.Recognizer.from_htk([tmp_path / "m"], "md-tunnel", n_mels=1)
+    imported = pa.Recognizer.from_htk([tmp_path / "m"], "fbank", n_mels=1)
     assert imported.frontend.settings.speech_level is None
+    noise = 1000 * torch.randn(40000)
+    # HTK's own analysis: an unscaled FFT of the frame's length, under a triangle in mels.
+    frames = (noise[1:] - 0.97 * noise[:-1]).unfold(0, 256, 80) * torch.hamming_window(256, False)
+    mels = np.log1p(np.array([64, 4000, *np.arange(129) * 31.25]) / 700)
+    triangle = np.interp(mels[2:], [mels[0], mels[:2].mean(), mels[1]], [0, 1, 0])
+    theirs = np.log(torch.fft.rfft(frames).abs().numpy() @ triangle).mean()
+    shift = imported.frontend(noise[None] / 32768).features[0, :, 0].mean().item() - theirs
     means = imported.hmm.mixtures[0].means[0].flatten().tolist()
-    assert means == pytest.approx([-math.log(16), 1, 2 - math.log(16), 3])
+    assert means == pytest.approx([shift, 1, 2 + shift, 3], abs=0.07)
 
 
 def test_cepstral_models_are_refused_for_masks(data):
@@ -119,3 +125,8 @@ def test_mutated_files_are_read_or_refused_by_name(tmp_path, model, features, la
             read(path)
         except ValueError as error:
             assert "mutant" in str(error)
+
+
+def test_octal_escapes_are_utf8_and_only_the_first_alternative_counts(tmp_path):
+    (tmp_path / "a.lab").write_text("0 100 f\\303\\274nf\n///\n0 100 vier\n")
+    assert [label.word for label in read_htk_labels(tmp_path / "a.lab")["a"]] == ["fünf"]

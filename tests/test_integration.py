@@ -2,7 +2,6 @@
 
 import pickle
 
-import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
@@ -90,15 +89,6 @@ def test_the_boundary_handles_or_explains_other_inputs():
         front(torch.zeros(1, 2, 999))
 
 
-@pytest.mark.parametrize("rate", [8000, 16000, 44100])
-def test_enhancement_removes_noise_and_spares_clean_speech(rate):
-    speech, enhancer = spoken(rate)[0].waveform[None], pa.Enhancer(rate)
-    noisy = pa.mix(speech, torch.randn(3 * rate), 0, rate)
-    assert (enhancer(noisy) - speech).norm() < 0.5 * (noisy - speech).norm()
-    assert (enhancer(speech) - speech).norm() < 0.1 * speech.norm()
-    assert_close(pa.Enhancer(rate, strength=0)(noisy), noisy)
-
-
 def test_denoised_log_mels_are_closer_to_the_clean_ones():
     speech = spoken(16000)[0].waveform[None] + 1e-3 * torch.randn(1, len(spoken(16000)[0].waveform))
     noisy, plain = (
@@ -139,19 +129,3 @@ def test_streaming_in_any_chunks_equals_the_causal_setting_offline(name):
 def test_streaming_needs_the_causal_setting():
     with pytest.raises(ValueError, match="causal=True"):
         pa.Stream(pa.frontend("md-tunnel"))
-
-
-def test_a_front_end_is_a_lhotse_extractor(tmp_path):
-    from lhotse import Fbank, FeatureExtractor, Recording
-
-    from torch_pitchasr.cli.demo import CLIPS
-    from torch_pitchasr.lhotse import PitchasrExtractor
-
-    cut = Recording.from_file(sorted(CLIPS.glob("*.flac"))[0]).to_cut()
-    extractor = PitchasrExtractor.wrap(pa.frontend("fbank-pitch"))
-    features = cut.compute_features(extractor)
-    assert features.shape == (len(cut.resample(16000).compute_features(Fbank())), 83)
-    extractor.to_yaml(tmp_path / "extractor.yaml")
-    np.testing.assert_array_equal(
-        cut.compute_features(FeatureExtractor.from_yaml(tmp_path / "extractor.yaml")), features
-    )

@@ -1,3 +1,4 @@
+import signal
 from functools import partial
 
 import pytest
@@ -5,20 +6,18 @@ import torch
 from torch.testing import assert_close
 
 import torch_pitchasr as pa
+from recipes.noisy_digits.segments import align, word_runs
 from tests.signals import spoken, tone_words, vowel
 from torch_pitchasr.data.clips import pad_batch
 from torch_pitchasr.masks.denoising_network import DenoisingNetwork
 from torch_pitchasr.pitch.network import PitchNetwork
 from torch_pitchasr.training.baum_welch import BaumWelch
-from torch_pitchasr.training.discriminative import mmi_loss
 from torch_pitchasr.training.enhancement import EnhancementBatch, enhancement_losses
 from torch_pitchasr.training.masks import mask_batch, mask_losses
 from torch_pitchasr.training.networks import NetworkTraining
 from torch_pitchasr.training.pitch import PitchBatch, pitch_losses
 from torch_pitchasr.training.prior import train_prior
-from torch_pitchasr.training.segments import align, word_runs
 from torch_pitchasr.training.trainer import fit
-from torch_pitchasr.training.tuning import ACOUSTIC_SCALE
 
 SMALL = {"states": 6, "mixtures": 2}
 
@@ -79,34 +78,32 @@ def test_runs_of_wanted_words_are_cut_out(recognizer):
     ]
 
 
-def noisy_strings():
-    return [c._replace(waveform=pa.mix(c.waveform, torch.randn(20000), 3, 8000)) for c in spoken()]
-
-
-@pytest.mark.parametrize("per_channel", [False, True])
-def test_tuning_lowers_the_mmi_loss_and_gives_an_ordinary_model(tmp_path, per_channel):
-    before, clips = (
-        pa.Recognizer.load().with_frontend("md-tunnel", threshold=-15.0),
-        noisy_strings(),
+def test_few_examples_and_silent_clips_are_named_and_other_silences_are_learned(caplog):
+    trimmed = [c._replace(waveform=c.waveform[1333:-666]) for c in tone_words(18)[::3]]
+    model = pa.train(
+        [*trimmed, pa.Clip("hush", torch.zeros(4000), ("up",))], pa.frontend("md-edges"), states=6
     )
-    pa.tune(before, clips, steps=14, learning_rate=0.3, per_channel=per_channel).save(
-        tmp_path / "tuned"
-    )
-    after = pa.Recognizer.load(tmp_path / "tuned")
+    assert "hush: skipped, it is silent" in caplog.text and "too few examples" in caplog.text
+    for hiss in 0, 0.003:
+        padded = [torch.nn.functional.pad(clip.waveform, (4000, 4000)) for clip in trimmed]
+        heard = model.transcribe(*pad_batch([x + hiss * torch.randn_like(x) for x in padded]))
+        assert heard == [list(clip.words) for clip in trimmed]
 
-    def loss(model):
-        graphs = model.hmm.transcript_graphs([c.words for c in clips]), model.hmm.word_loop()
-        return mmi_loss(
-            model.hmm, *model(*pad_batch([c.waveform for c in clips])), *graphs, ACOUSTIC_SCALE
-        ).item()
 
-    assert 0 <= loss(after) < 0.9 * loss(before)
-    assert before.frontend.settings.threshold == -15
-    assert torch.tensor(after.frontend.settings.threshold).shape == ((23,) if per_channel else ())
-    assert after.frontend.settings.tunnel_bias != 0 and after.frontend.settings.snr_switch != 10
-    assert_close(after.hmm.state_dict(), before.hmm.state_dict())
-    with pytest.raises(ValueError, match="x: unknown word 'ten'"):
-        pa.tune(before, [pa.Clip("x", torch.randn(8000), ("ten",))])
+def test_a_terminated_run_says_so_and_slurms_tasks_are_not_ours(tmp_path, monkeypatch):
+    for name, value in {"SLURM_NTASKS": "4", "SLURM_JOB_NAME": "job"}.items():
+        monkeypatch.setenv(name, value)
+    begin = BaumWelch.on_train_epoch_start
+
+    def terminated(module):
+        begin(module)
+        if module.current_epoch == 2:
+            signal.raise_signal(signal.SIGTERM)
+
+    monkeypatch.setattr(BaumWelch, "on_train_epoch_start", terminated)
+    with pytest.raises(SystemExit, match="143"):
+        pa.train(tone_words(4), pa.frontend("mfcc"), **SMALL, checkpoint_dir=tmp_path)
+    assert (tmp_path / "last.ckpt").exists()
 
 
 def loss_falls(network, loss, batch, steps):

@@ -7,7 +7,7 @@ from unittest import mock
 
 import torch_pitchasr as pa
 from torch_pitchasr.data.shards import rank
-from torch_pitchasr.training import acoustic, tuning
+from torch_pitchasr.training import examples, tuning
 
 
 def jobs(folder, name):
@@ -17,7 +17,7 @@ def jobs(folder, name):
     words = list(pa.Recognition(digits, pa.Recognizer.load(), running=running))
     # Small batches, and an odd number of them, so that the shares are uneven.
     with (
-        mock.patch.object(acoustic, "_BATCH_SCORES", 1),
+        mock.patch.object(examples, "BATCH_SECONDS", 2),
         mock.patch.object(tuning, "_BATCH_SECONDS", 1),
     ):
         trained = pa.train(pa.load_clips(corpus, 8000), pa.frontend("fbank"), states=5, mixtures=2)

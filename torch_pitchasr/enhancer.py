@@ -73,7 +73,7 @@ class Enhancer(FullPrecision):
         whole_hops = (1 + _OVERLAP) * Framing(rate).hop_length / rate
         self.framing = Framing(rate) if first_generation else Framing(rate, whole_hops)
         self.memory = memory_of(self.framing, self.causal)
-        own = {"weights": "v1"} if first_generation and tracker == "neural" else {}
+        own: dict[str, Any] = {"weights": "v1"} if first_generation and tracker == "neural" else {}
         if isinstance(tracker, str):
             tracker = pitch_tracker(tracker, **vars(self.framing), causal=self.causal, **own)
         self.tracker = tracker

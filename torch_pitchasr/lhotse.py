@@ -123,7 +123,7 @@ class PitchasrExtractor(FeatureExtractor):
         return features if len({len(item) for item in found}) == 1 else found
 
     def _mirrored(self, samples: np.ndarray | Tensor, sampling_rate: int) -> Tensor:
-        """lhotse has a frame for each hop, centred on it, so the ends are mirrored as Kaldi does."""
+        """lhotse has a frame for each hop, centred on it, so the ends are mirrored."""
         audio, framing = as_float(torch.as_tensor(samples)).to(self.device), self.frontend.framing
         mono = resample(
             audio.reshape(-1, audio.shape[-1]).mean(0), sampling_rate, framing.sample_rate
@@ -157,7 +157,8 @@ class PitchasrExtractor(FeatureExtractor):
         if _LAYOUTS[self.name] is None:
             if (~absent_a & ~absent_b).any():
                 raise ValueError(
-                    "these features are not energies, so they cannot be added; mix the cuts before computing them"
+                    "these features are not energies, so they cannot be added; "
+                    "mix the cuts before computing them"
                 )
             return np.where(
                 absent_a,

@@ -43,10 +43,8 @@ def tune(
     for path in out, plot:
         options.check_writable(path, inputs, streamed=False)
     before, failures = listening(), list[str]()
-    clips, held = (
-        given and options.read_clips(given, before.sample_rate, reading, failures)
-        for given in (inputs, dev)
-    )
+    clips = options.read_clips(inputs, before.sample_rate, reading, failures)
+    held = options.read_clips(dev, before.sample_rate, reading, failures) if dev else None
     after = pa.tune(
         before,
         clips,
@@ -64,7 +62,9 @@ def tune(
         report.plot(plot)
         print(f"level: {report.level}, step {report.step} kept")
         for name, values in report.settings.items():
-            print(f"{name}: {' -> '.join(np.array2string(np.float64(v), 200, 2) for v in values)}")
+            print(
+                f"{name}: {' -> '.join(np.array2string(np.array(v, float), 200, 2) for v in values)}"
+            )
         print(f"dev accuracy on {report.held_out} utterances: {report.before} -> {report.after}")
         print(
             f"gain: {report.gain}{', within chance' * report.within_chance}\nsaved {out} and {plot}"

@@ -43,7 +43,7 @@ def _binary(
 
 def _rows(format: str, results: Iterable[tuple[str, Arrays]], framing: Framing) -> Iterator[bytes]:
     for index, (name, arrays) in enumerate(results):
-        text, columns = io.StringIO(), {}
+        text, columns = io.StringIO(), Arrays()
         for kind, array in arrays.items():
             columns |= (
                 {kind: array}

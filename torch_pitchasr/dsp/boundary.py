@@ -33,7 +33,7 @@ def as_float(waveform: Tensor) -> Tensor:
 def check_batch(
     waveform: Tensor, lengths: Tensor | None, framing: Framing, sample_rate: int | None = None
 ) -> tuple[Tensor, Tensor | None]:
-    """A batch that holds at least one frame as floats, and ``lengths`` that fit it on its device."""
+    """A batch of at least one frame as floats, and ``lengths`` that fit it, on its device."""
     waveform = as_float(waveform)
     shape = tuple(waveform.shape)
     if sample_rate not in (None, framing.sample_rate):

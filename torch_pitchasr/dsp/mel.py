@@ -92,21 +92,14 @@ class MelFilterBank(FilterBank):
         self.register_buffer("adapted", self.weights if unchanged else self._adapted(), False)
 
     def _adapted(self) -> Tensor:
-        (n_mels, f_min, f_max), like = (
-            self.layout,
-            {"dtype": self.warp.dtype, "device": self.warp.device},
-        )
-        corners = (
-            700
-            * torch.linspace(
-                math.log1p(f_min / 700), math.log1p(f_max / 700), n_mels + 2, **like
-            ).expm1()
-        )
+        n_mels, f_min, f_max = self.layout
+        mels = torch.linspace(math.log1p(f_min / 700), math.log1p(f_max / 700), n_mels + 2)
+        corners = 700 * mels.to(self.warp).expm1()
         knee = 0.65 * f_max
         corners = corners + (self.warp - 1) * torch.minimum(
             corners, knee * (f_max - corners) / (f_max - knee)
         )
-        below = corners - self.bin_width * torch.arange(len(self.weights), **like)[:, None]
+        below = corners - self.bin_width * torch.arange(len(self.weights)).to(corners)[:, None]
         rising, falling = -below[:, :-2] / corners.diff()[:-1], below[:, 2:] / corners.diff()[1:]
         return torch.minimum(rising, falling).clamp_min(0) * 10 ** (self.channel_gains / 20)
 

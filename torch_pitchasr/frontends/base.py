@@ -24,6 +24,7 @@ from torch_pitchasr.features.rasta import Rasta
 from torch_pitchasr.frontends import released
 from torch_pitchasr.frontends.settings import Settings
 from torch_pitchasr.frontends.slots import SLOTS, Plan
+from torch_pitchasr.kernels.dispatch import definitions_only
 from torch_pitchasr.masks.snr import oracle_mask
 from torch_pitchasr.noise.vad import Activity
 from torch_pitchasr.pitch.base import track_with
@@ -214,7 +215,7 @@ class Frontend(FullPrecision):
     def _run(self, slot: str, found: dict[str, Any]) -> None:
         stage, samples, lengths = getattr(self, slot), found["samples"], found["sample_lengths"]
         if slot == "tracker":
-            result = track_with(stage, self.framing, samples, lengths)
+            result: Any = track_with(stage, self.framing, samples, lengths)
         elif slot == "conditioning":
             result = stage(samples, lengths)
         elif slot == "features":
@@ -242,7 +243,7 @@ class Frontend(FullPrecision):
     def _output(self, found: dict[str, Any]) -> FrontendOutput:
         frames = None if found["sample_lengths"] is None else found["lengths"]
         mask = zero_padding(found["mask"], frames) if "mask" in found else None
-        parts = [*found["features"], mask] if self.settings.append_mask else found["features"]
+        parts: Any = [*found["features"], mask] if self.settings.append_mask else found["features"]
         features = torch.cat(parts, -1) if len(parts) > 1 else parts[0]
         return FrontendOutput(zero_padding(features, frames), found["lengths"], mask)
 
@@ -299,7 +300,7 @@ class Frontend(FullPrecision):
     def _sizes(self) -> tuple[int, ...]:
         """The channels of the spectrum and of each stream, from a run on a moment of silence."""
         like, modes = next(self.buffers(), torch.empty(0)), {m: m.training for m in self.modules()}
-        with torch.no_grad():
+        with torch.no_grad(), definitions_only():  # Nothing is compiled for this.
             found = self.eval().begin(like.new_zeros(1, self.sample_rate // 4))
             found = self.complete(found, masked=False)
         for module, training in modes.items():

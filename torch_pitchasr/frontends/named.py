@@ -31,7 +31,7 @@ Slots = dict[str, Any]
 
 
 def _tracker(s: of.PitchSettings) -> PitchTracker:
-    weights = {"weights": s.weights} if s.tracker == "neural" else {}
+    weights: Slots = {"weights": s.weights} if s.tracker == "neural" else {}
     return pitch_tracker(s.tracker, **vars(s.framing), causal=s.is_causal, **weights)
 
 

@@ -70,7 +70,7 @@ class Grammar(NamedTuple):
 def word_chain(words: Sequence[str]) -> list[WordArc]:
     """The network of just these words. Every network leads from state 0 to state 1."""
     states = [0, *range(2, len(words) + 1), 1]
-    return list(map(WordArc, states, states[1:], words or [None]))
+    return list(map(WordArc, states, states[1:], words)) or [WordArc(0, 1, None)]
 
 
 def word_loop(phrases: Iterable[tuple[str, ...]]) -> list[WordArc]:

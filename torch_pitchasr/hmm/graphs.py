@@ -10,13 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+from torch.utils._pytree import tree_map_only
 
 from torch_pitchasr.hmm.grammar import WordArc
 from torch_pitchasr.hmm.topology import PAUSE, SILENCE, Unit
 from torch_pitchasr.kernels.trellis import END, NULL, START, Trellis
 
-# An arc's weight is the sum of two terms and its grammar's weight. A term is one of these constants,
-# or one of the model's transitions.
+# An arc's weight is the sum of two terms and its grammar's weight. A term is one of these
+# constants, or one of the model's transitions.
 _FREE, _WORD_PENALTY, _FIRST_TRANSITION = range(3)
 
 Spelling = Sequence[tuple[int, Sequence[int]]]
@@ -41,7 +42,9 @@ class Graph(NamedTuple):
     """For each graph, what those word numbers stand for. Silence has -1."""
 
     def to(self, device: torch.device) -> "Graph":
-        return self._make(part.to(device) if isinstance(part, Tensor) else part for part in self)
+        return tree_map_only(
+            Tensor, lambda part: part.to(device), self, lambda part: part is self.words
+        )
 
     def weighted(
         self, log_transitions: Tensor, word_penalty: Tensor | float, grammar_scale: float = 1.0
@@ -69,9 +72,12 @@ def stack_graphs(graphs: Sequence[Graph]) -> Graph:
         margins = [(0, 0) * (part.dim() - 2) + (0, size - part.shape[1]) for part in parts]
         return torch.cat([pad(p, m, value=fill(p)) for p, m in zip(parts, margins, strict=True)])
 
-    *arcs, level_ends, states, places, words = zip(*graphs, strict=True)
+    terms, weights, sources, targets, level_ends, states, places, words = zip(*graphs, strict=True)
     return Graph(
-        *(stacked(parts, lambda _: 0) for parts in arcs),
+        stacked(terms, lambda _: 0),
+        stacked(weights, lambda _: 0),
+        stacked(sources, lambda _: 0),
+        stacked(targets, lambda _: 0),
         stacked(level_ends, lambda ends: int(ends.max())),
         stacked(states, lambda _: NULL),
         stacked(list(map(torch.from_numpy, places)), lambda _: -1).numpy(),
@@ -201,4 +207,4 @@ class _Nodes:
             *(sources[order], targets[order], np.bincount(levels).cumsum(), np.array(self.states)),
         )
         tensors = (torch.from_numpy(part)[None] for part in parts)
-        return Graph(*tensors, np.array(self.places)[None], [self.words])  # type: ignore[call-arg]
+        return Graph._make([*tensors, np.array(self.places)[None], [self.words]])

@@ -1,7 +1,7 @@
 """The acoustic model: units, their transitions and their output distributions."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -220,7 +220,7 @@ class HMM(nn.Module):
         found = words_along(self.best_path(scores, lengths, graph)[1], graph)
         return [[Segment(spoken.word, *spoken.frames) for spoken in item] for item in found]
 
-    def rebuilt(self, **changes: Any) -> "HMM":
+    def rebuilt(self, **changes: Any) -> Self:
         """A model with these changes to the settings, and untrained streams."""
         other = type(self)(**self.settings | changes).to(self.log_transitions)
         if "units" not in changes:
@@ -252,5 +252,5 @@ class HMM(nn.Module):
 
 def _stream(n_channels: int, n_mixtures: int, weight: float = 1.0, network: Any = None) -> Stream:
     """From the lists that a model file has in place of tuples."""
-    shape = network and Shape(*(tuple(v) if isinstance(v, Sequence) else v for v in network))
+    shape = network and Shape._make(tuple(v) if isinstance(v, Sequence) else v for v in network)
     return Stream(n_channels, n_mixtures, weight, shape)

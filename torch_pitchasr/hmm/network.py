@@ -22,5 +22,5 @@ class StateNetwork(nn.Module):
     def forward(
         self, features: Tensor, lengths: Tensor | None = None, *_: Any, **__: Any
     ) -> Tensor:
-        """It scores all states at once, so what tells mixtures which to spare is of no use to it."""
+        """It scores all states at once, so it has no use for what mixtures are told to spare."""
         return self.body(features, lengths).log_softmax(-1) - self.log_priors

@@ -63,7 +63,7 @@ class PhoneHMM(HMM):
         return super().words
 
     def speller(self, tying: Tensor | None = None) -> Any:
-        """A word without a pronunciation takes a state past the last, which stands for any speech."""
+        """A word without a pronunciation takes the state past the last, which is any speech."""
         table, pause = (self.tying if tying is None else tying).cpu().numpy(), self.numbers[PAUSE]
 
         def spell(word: str) -> list[Spelling]:

@@ -44,9 +44,8 @@ class _MarkovChain(nn.Module):
 
     def _operands(self, scores: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor, Trellis]:
         if scores.dim() != 3 or scores.shape[2] != len(self.log_initial):
-            raise ValueError(
-                f"scores must be (batch, frames, {len(self.log_initial)}), not {tuple(scores.shape)}"
-            )
+            wanted = f"(batch, frames, {len(self.log_initial)})"
+            raise ValueError(f"scores must be {wanted}, not {tuple(scores.shape)}")
         weights = torch.cat([self.log_transitions.flatten(), self.log_initial, self.log_final])
         structure = (getattr(self, name) for name in Trellis._fields[1:])
         return (

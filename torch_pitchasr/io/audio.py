@@ -87,7 +87,7 @@ class AudioFile:
         self.signs: np.ndarray | None = None
 
     def read(self, start: int = 0, stop: int | None = None, mono: bool = True) -> Tensor:
-        """The samples ``start <= n < stop`` that exist: ``(samples,)``, or a row for each channel."""
+        """The samples ``start <= n < stop`` that exist: ``(samples,)``, or a row a channel."""
         stop, parts = self.length if stop is None else min(self.length, stop), []
         while start < stop and len(part := self._frames(start, min(stop - start, _READ_FRAMES))):
             if not np.isfinite(part).all():
@@ -122,7 +122,7 @@ class AudioFile:
 
 
 def spooled(path: Path) -> IO[bytes] | None:
-    """A file with all that standard input or a pipe holds. None for a file, which can seek itself."""
+    """A file with all that standard input or a pipe holds. None for what can seek itself."""
     if path != STANDARD_STREAM and not path.is_fifo():
         return None
     copy = tempfile.NamedTemporaryFile()  # noqa: SIM115
@@ -178,8 +178,8 @@ def _source(path: Path, raw: RawFormat | None, offset: int | None, stack: ExitSt
         raise ValueError("it has no header: state its rate (--raw-rate, or raw=)")
     if not needs_ffmpeg(file, head):
         try:
-            given = with_true_length(path, file) if offset is None else None
-            given = stack.enter_context(given) if given else path if offset is None else file
+            mended = with_true_length(path, file) if offset is None else None
+            given = stack.enter_context(mended) if mended else path if offset is None else file
             file.seek(0)
             opened = stack.enter_context(_SequentialFile(given))
             if (

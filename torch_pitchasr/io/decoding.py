@@ -10,7 +10,10 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 
 # No playlists, which would name other files and addresses.
-_CONTAINERS = "aac,ac3,aiff,amr,ape,asf,au,avi,caf,eac3,flac,flv,matroska,mov,mp3,mpeg,mpegts,nistsphere,ogg,shn,w64,wav,wv"
+_CONTAINERS = (
+    "aac,ac3,aiff,amr,ape,asf,au,avi,caf,eac3,flac,flv,matroska,mov,mp3,mpeg,mpegts,nistsphere,"
+    "ogg,shn,w64,wav,wv"
+)
 _WITH_TRUE_DURATION = ("mov", "matroska", "asf", "flac")
 _MOST_BYTES_IN_MEMORY = 1 << 25
 _MAX_SHORTEN_SAMPLES = 1 << 30
@@ -76,7 +79,7 @@ def _as_first(first: Any, frames: Iterator[Any]) -> Iterator[np.ndarray]:
     channels, converter, source = first.layout.nb_channels, None, None
     for frame in chain([first], frames, [None]):
         kind = frame and (frame.sample_rate, frame.layout.name, frame.format.name)
-        converted = converter.resample(None) if converter and kind != source else []
+        converted: list[Any] = converter.resample(None) if converter and kind != source else []
         if frame is not None:
             if kind != source:
                 converter, source = (
@@ -106,7 +109,7 @@ def _subtype(codec: Any) -> str:
 
 
 def unshortened(file: BinaryIO, head: bytes) -> Decoded:
-    """A shorten-compressed SPHERE file. FFmpeg knows the linear kind, and desphere the µ-law one."""
+    """A shorten-compressed SPHERE file. FFmpeg knows the linear kind, and desphere µ-law."""
     fields = {name: int(value) for name, value in re.findall(rb"(\w+) -i (\d+)", head)}
     if (stated := fields.get(b"sample_count", 0)) > _MAX_SHORTEN_SAMPLES:
         raise ValueError(f"its header states {stated} samples, too many to decompress")
@@ -134,4 +137,5 @@ def _through_desphere(file: BinaryIO) -> Decoded:
         wav = io.BytesIO(desphere.transcode_bytes(file.read()))
     except desphere.DesphereError as error:
         raise ValueError(str(error)) from error
-    return Decoded(*soundfile.read(wav, dtype="float32", always_2d=True), "ULAW")
+    samples, rate = soundfile.read(wav, dtype="float32", always_2d=True)
+    return Decoded(samples, rate, "ULAW")

@@ -48,7 +48,9 @@ def audio_bytes(
         return buffer.getvalue()
     kind, nearest = _LIBSNDFILE[suffix], "PCM_24" if subtype in _DEEPER_THAN_16_BITS else "PCM_16"
     held = soundfile.available_subtypes(kind)
-    subtype = next((s for s in (subtype, nearest) if s in held and not s.startswith("MPEG")), None)
+    subtype = next(
+        (s for s in (subtype, nearest) if s and s in held and not s.startswith("MPEG")), None
+    )
     frames = frames if subtype in ("FLOAT", "DOUBLE") else frames.clip(-1, 1)
     try:
         with soundfile.SoundFile(
@@ -73,14 +75,14 @@ def _encode(
     rate, layout = next((r for r in rates if r >= sample_rate), rates[-1]), f"{frames.shape[1]}c"
     try:
         with av.open(buffer, "w", container) as file:
-            stream = file.add_stream(codec, rate, layout=layout)
-            stream.bit_rate = frames.shape[1] * min(96_000, 4 * rate)  # type: ignore[union-attr]
+            stream: Any = file.add_stream(codec, rate, layout=layout)
+            stream.bit_rate = frames.shape[1] * min(96_000, 4 * rate)
             for start in range(0, len(frames), _BLOCK):
                 block = np.float32(frames[start : start + _BLOCK].clip(-1, 1)).reshape(1, -1)
                 frame = av.AudioFrame.from_ndarray(block, "flt", layout)
                 frame.sample_rate, frame.pts = sample_rate, start
-                file.mux(stream.encode(frame))  # type: ignore[union-attr]
-            file.mux(stream.encode(None))  # type: ignore[union-attr]
+                file.mux(stream.encode(frame))
+            file.mux(stream.encode(None))
     except av.FFmpegError as error:
         raise ValueError(f"{codec} cannot hold this audio ({error.strerror})") from error
 

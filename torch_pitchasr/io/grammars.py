@@ -40,7 +40,7 @@ def read_grammar(
 
 def _jsgf_text(path: Path) -> str:
     with path.open("rb") as file:
-        declared = re.match(rb"#JSGF\s+V\S+\s+([\w-]+)", file.read(100))
+        declared = re.match(rb"#JSGF\s+V[\d.]+[ \t]+([\w-]+)", file.read(100))
     return read_text(path, declared and declared[1].decode())
 
 

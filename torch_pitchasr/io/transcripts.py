@@ -90,7 +90,7 @@ def htk_quote(text: str) -> str:
 
 
 def htk_unquote(text: str) -> str:
-    """HTK writes each byte over 127 as three octal digits. They are UTF-8, or failing that Latin-1."""
+    """HTK writes each byte over 127 as three octal digits. They are UTF-8, or else Latin-1."""
 
     def unescaped(match: re.Match[bytes]) -> bytes:
         return bytes([int(match[1], 8)]) if len(match[1]) == 3 else match[1]

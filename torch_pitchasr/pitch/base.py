@@ -36,7 +36,8 @@ class PitchTracker(Stage):
             )
         if not limits[0] <= f_min < f_max <= limits[1]:
             raise ValueError(
-                f"the {self.name} tracker covers {limits[0]:g}-{limits[1]:g} Hz, not {f_min}-{f_max}"
+                f"the {self.name} tracker covers {limits[0]:g}-{limits[1]:g} Hz, "
+                f"not {f_min}-{f_max}"
             )
         self.framing = framing
         self.sample_rate = framing.sample_rate

@@ -1,0 +1,65 @@
+"""The engine's order of work, seen from a computation that only takes notes."""
+
+import threading
+
+import pytest
+import soundfile
+import torch
+
+import torch_pitchasr as pa
+from torch_pitchasr.corpus.background import in_background
+from torch_pitchasr.corpus.engine import Engine
+from torch_pitchasr.corpus.extraction import framed_engine
+from torch_pitchasr.corpus.reading import AudioReader
+from torch_pitchasr.io.utterances import Utterance
+
+
+class CountingReader(AudioReader):
+    count = 0
+
+    def blocks(self, utterance):
+        self.count += 1
+        return super().blocks(utterance)
+
+
+@pytest.fixture
+def utterances(tmp_path):
+    soundfile.write(tmp_path / "a.wav", torch.randn(32000) / 9, 16000)
+    return [Utterance(tmp_path / "a.wav", str(number)) for number in range(3000)]
+
+
+def test_with_any_memory_the_first_result_waits_for_little_audio(utterances):
+    reader, running = CountingReader(pa.Reading(), pa.nn.Framing(8000)), pa.Running(memory=40_000)
+    groups = Engine(lambda _, lengths, __: lengths.tolist(), reader, running).run(utterances)
+    first = next(groups)
+    assert [lengths for _, lengths in first] == [[16000]] * len(first) and reader.count < 40
+    groups.close()
+
+
+def test_reading_goes_on_during_the_computation_but_not_far(utterances):
+    reader, leads, done = CountingReader(pa.Reading(), pa.nn.Framing(16000)), [], []
+
+    def compute(_waveform, _lengths, blocks):
+        done.extend(blocks)
+        leads.append(reader.count - len(done))
+        return blocks
+
+    groups = Engine(compute, reader, pa.Running(memory=5)).run(utterances[:600])
+    assert [utterance for group in groups for utterance, _ in group] == utterances[:600]
+    assert 0 < max(leads) < 100
+
+
+def test_a_greedy_module_gets_smaller_batches(utterances):
+    seconds = {}
+    for name in "mfcc", "md-harmonic":
+        engine = framed_engine(pa.frontend(name), (), pa.Reading(), pa.Running(device="cpu"))
+        list(engine.run(utterances[:8]))
+        seconds[name] = engine.batch_seconds
+    assert seconds["mfcc"] > 5 * seconds["md-harmonic"] > 0
+
+
+def test_writing_does_not_hold_the_caller_up_and_its_errors_come_back():
+    released = threading.Event()
+    with pytest.raises(ZeroDivisionError), in_background() as later:
+        later(lambda: 1 / (not released.wait(60)))
+        released.set()

@@ -1,0 +1,70 @@
+import pytest
+import torch
+from torch.testing import assert_close
+
+import torch_pitchasr as pa
+from tests.signals import spoken
+from torch_pitchasr.dsp.packaged import LATEST, weights_file
+
+
+def in_hiss(rate, snr=0):
+    speech = spoken(rate)[0].waveform[None]
+    return speech, pa.mix(speech, torch.randn(4 * rate), snr, rate)
+
+
+def band(waveform, low, high, rate):
+    hertz = torch.fft.rfftfreq(waveform.shape[-1], 1 / rate)
+    return torch.fft.rfft(waveform)[..., (hertz > low) & (hertz < high)].norm()
+
+
+@pytest.mark.parametrize("rate", [8000, 16000, 44100])
+@pytest.mark.parametrize("causal", [False, True])
+def test_it_removes_noise_and_spares_clean_speech(rate, causal):
+    (speech, noisy), enhancer = in_hiss(rate), pa.Enhancer(rate, causal=causal)
+    assert (enhancer(noisy) - speech).norm() < 0.5 * (noisy - speech).norm()
+    assert (enhancer(speech) - speech).norm() < 0.1 * speech.norm()
+    assert_close(pa.Enhancer(rate, strength=0, causal=causal)(noisy), noisy)
+
+
+def test_attenuation_is_the_most_that_is_taken_off():
+    noise = torch.randn(1, 32000) / 10
+    for attenuation, least in (6, 5), (40, 20):
+        taken = 20 * (noise.norm() / pa.Enhancer(attenuation=attenuation)(noise).norm()).log10()
+        assert least < taken < attenuation + 0.01
+    assert weights_file("enhancer", LATEST).stat().st_size < 4e6
+
+
+def test_higher_rates_keep_their_treble_and_lose_its_noise():
+    speech = spoken(48000)[0].waveform[None]
+    # Its hiss, mirrored to above 8 kHz, is a treble that comes and goes with the speech.
+    hiss = pa.data.shape_spectrum(speech, (torch.arange(257) > 25).float())
+    treble = 3 * hiss * torch.cos(torch.pi / 2 * torch.arange(speech.shape[1]))
+    noise = 0.03 * treble.std() * torch.randn_like(speech)
+    enhanced = pa.Enhancer(48000, attenuation=40)(speech + treble + noise)
+    assert band(enhanced, 8200, 16000, 48000) > 0.8 * band(treble, 8200, 16000, 48000)
+    assert band(enhanced, 17000, 24000, 48000) < 0.4 * band(noise, 17000, 24000, 48000)
+
+
+@pytest.mark.parametrize("rate", [16000, 22050])
+def test_a_stream_gives_the_causal_output_and_waits_at_most_60_ms(rate):
+    enhancer, noisy = (
+        pa.Enhancer(rate, causal=True).double(),
+        in_hiss(rate, 5)[1].repeat(1, 2).double(),
+    )
+    stream, state, parts, fed = pa.Stream(enhancer), None, [], 0
+    for size in 0, 1, 700, 159, 160, 161, 5000, 30000, 333, 30001, 10**6:
+        out, state = stream(noisy[:, fed : fed + size], state)
+        parts.append(out)
+        fed = min(fed + size, noisy.shape[1])
+        assert sum(part.shape[1] for part in parts) >= fed - 0.06 * rate
+    assert stream.look_ahead <= 0.06
+    assert_close(torch.cat([*parts, stream.flush(state)], 1), enhancer(noisy), atol=1e-5, rtol=0)
+
+
+def test_the_released_weights_are_selectable_and_differ():
+    _, noisy = in_hiss(16000)
+    for build in pa.Enhancer, pa.pitch_tracker, lambda **chosen: pa.frontend("md-hybrid", **chosen):
+        old, new = (
+            build(sample_rate=16000, **chosen)(noisy)[0] for chosen in ({"weights": "v1"}, {})
+        )
+        assert old.shape == new.shape and not old.allclose(new, atol=1e-3)

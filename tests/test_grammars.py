@@ -1,0 +1,123 @@
+import itertools
+import math
+import re
+
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import torch_pitchasr as pa
+from tests.mutations import SEEDED, mutated
+from tests.signals import spoken
+from torch_pitchasr.hmm.jsgf import parse_jsgf
+from torch_pitchasr.io.grammars import read_grammar, read_lexicon
+
+HMM = pa.nn.HMM.of_words({"a": 2, "b": 2}, 1)
+
+
+def score_of(graph, words):
+    """The best path through frames that can only be these words."""
+    states = [0, 2, *(state for word in words for state in {"a": (3, 4), "b": (5, 6)}[word])]
+    scores = torch.eye(7)[states].log()[None]
+    return HMM.best_path(scores, torch.tensor([len(states)]), graph)[0].item()
+
+
+def grown(parts):
+    """Pairs of an expression in JSGF and the same as a regular expression."""
+    unary = st.sampled_from([("[{}]", "({})?"), ("({})*", "({})*"), ("({})+", "({})+")])
+    binary = st.sampled_from([("{} {}", "({})({})"), ("({} | {})", "(({})|({}))")])
+    forms = st.tuples(unary, parts) | st.tuples(binary, parts, parts)
+    return forms.map(
+        lambda form: tuple(text.format(*inner) for text, *inner in zip(*form, strict=True))
+    )
+
+
+@settings(SEEDED, max_examples=60)
+@given(st.recursive(st.sampled_from([("a", "a"), ("b", "b"), ("<NULL>", "")]), grown, max_leaves=6))
+def test_a_grammar_allows_what_its_regular_expression_matches(expression):
+    graph = HMM.graphs([parse_jsgf(f"public <r> = <inner>; <inner> = {expression[0]};")])
+    for words in (w for size in range(4) for w in itertools.product("ab", repeat=size)):
+        assert (score_of(graph, words) > -math.inf) == bool(
+            re.fullmatch(expression[1], "".join(words))
+        )
+
+
+def test_weights_and_a_rule_that_ends_in_itself():
+    graph = HMM.graphs([parse_jsgf("public <r> = /8/ a [<r>] | /2/ b;")])
+    gap = (score_of(graph, "aa") - score_of(graph, "ab")) * HMM.acoustic_scale
+    assert gap == pytest.approx(math.log(4), abs=1e-4) and score_of(graph, "ba") == -math.inf
+
+
+def test_tags_come_back_with_their_words_and_are_saved(tmp_path):
+    grammar = "public <r> = <d> (<d> <d> {third}) {inner part} <d>+;"
+    grammar += "<d> = zero | three | five | six | eight;"
+    pa.Recognizer.load().with_grammar(grammar=grammar).save(tmp_path / "model")
+    (words,) = pa.Recognizer.load(tmp_path / "model").recognize(spoken()[2].waveform)
+    assert [word.word for word in words] == list(spoken()[2].words)
+    assert [word.tags for word in words] == [(), ("inner part",), ("inner part", "third"), (), ()]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("#JSGF V1.0;\ngrammar g;\npublic <r> = (a | b;", "line 3: did not expect ';'"),
+        ("public <r> = a\n<s> = b;", "line 2: did not expect '='"),
+        ("public <r> = a\n\n", "line 1: did not expect the end"),
+        ("\npublic <r> = <s>;", "line 2: the rule <s> is not defined"),
+        ("public <r> = a;\n<r> = b;", "line 2: the rule <r> is defined twice"),
+        ("<r> = a;", "no rule is public"),
+        ("public <r> = /1/ a | b;", "every alternative a weight"),
+        ("public <r> = <r> a | b;", "refers to itself other than at its end"),
+        ("import <x.*>; public <r> = a;", "cannot be imported"),
+        (
+            "public <r0> = <r1>;"
+            + "".join(f"<r{n}> = <r{n + 1}> <r{n + 1}>;" for n in range(1, 40))
+            + "<r40> = a;",
+            "more than 100,000",
+        ),
+    ],
+)
+def test_mistakes_are_placed_and_explained(tmp_path, text, message):
+    (tmp_path / "g.jsgf").write_text(text)
+    with pytest.raises(ValueError, match=rf"g\.jsgf.*{re.escape(message)}"):
+        read_grammar(None, tmp_path / "g.jsgf")
+
+
+@settings(SEEDED)
+@given(
+    content=mutated(
+        b'#JSGF V1.0 UTF-8; grammar g;\npublic <r> = /2/ "a b" {t} [<s>]* | /1/ b; // c\n<s> = a+;'
+    )
+)
+def test_mutated_grammars_and_lexicons_are_read_or_refused_by_name(tmp_path, content):
+    (tmp_path / "mutant").write_bytes(content)
+    for read in (lambda path: read_grammar(None, path)), read_lexicon:
+        try:
+            read(tmp_path / "mutant")
+        except ValueError as error:
+            assert "mutant" in str(error)
+
+
+def test_arcs_grow_with_the_words_and_not_with_their_square():
+    sizes = [
+        pa.nn.HMM.of_words(dict.fromkeys(map(str, range(n)), 2), 1).word_loop().sources.numel()
+        for n in (30, 300)
+    ]
+    assert sizes[1] < 10 * sizes[0]
+
+
+def test_lexicons_as_other_toolkits_write_them(tmp_path):
+    lines = [
+        ";;; comment",
+        "READ  R IY1 D",
+        "READ(2)  R EH1 D # past",
+        "red\t0.5\tR EH D",
+        "ich [ich] i ç",
+    ]
+    (tmp_path / "lexicon").write_text("\n".join(lines))
+    assert dict(read_lexicon(tmp_path / "lexicon")) == {
+        "read": ["R IY1 D", "R EH1 D"],
+        "red": ["R EH D"],
+        "ich": ["i ç"],
+    }

@@ -1,0 +1,112 @@
+import lightning
+import pytest
+import torch
+from torch.testing import assert_close
+
+import torch_pitchasr as pa
+from recipes.digits import DIGITS
+from tests.signals import spoken
+from torch_pitchasr.training.discriminative import mmi_loss
+
+
+def noisy_strings(rate=8000, snr=3):
+    return [
+        clip._replace(
+            id=f"{clip.id}{n}", waveform=pa.mix(clip.waveform, torch.randn(50000), snr, rate)
+        )
+        for clip in spoken(rate)
+        for n in range(2)
+    ]
+
+
+def loss(model, clips):
+    graphs = model.hmm.transcript_graphs([clip.words for clip in clips]), model.graph
+    scores = model(*pa.data.pad_batch([clip.waveform for clip in clips]))
+    return mmi_loss(model.hmm, *scores, *graphs, model.hmm.acoustic_scale / 4).item()
+
+
+def changed(before, after):
+    weights = after.state_dict()
+    return {name for name, value in before.state_dict().items() if not value.equal(weights[name])}
+
+
+@pytest.mark.parametrize("per_channel", [False, True])
+def test_thresholds_come_back_and_the_model_is_an_ordinary_one(tmp_path, per_channel):
+    before, clips = (
+        pa.Recognizer.load().with_frontend("md-tunnel", threshold=-20.0),
+        noisy_strings(),
+    )
+    tuned = pa.tune(before, clips, dev=clips, steps=14, learning_rate=0.3, per_channel=per_channel)
+    tuned.save(tmp_path / "tuned")
+    after = pa.Recognizer.load(tmp_path / "tuned")
+    assert 0 <= loss(after, clips) < 0.9 * loss(before, clips)
+    assert before.frontend.settings.threshold == -20 and not changed(before, after)
+    threshold = torch.tensor(after.frontend.settings.threshold)
+    assert threshold.mean() > -17 and threshold.shape == ((23,) if per_channel else ())
+    assert tuned.tuning.level == "thresholds" and after.frontend.settings.warp == 1
+    with pytest.raises(ValueError, match="x: unknown word 'ten'"):
+        pa.tune(before, [pa.Clip("x", torch.randn(8000), ("ten",))])
+
+
+def test_the_channel_level_finds_a_warp_and_the_model_level_moves_weights(tmp_path):
+    before, clips = (
+        pa.Recognizer.load(),
+        [pa.data.change_speed(c, 1.3) for c in noisy_strings(snr=10)],
+    )
+    channel, model = (
+        pa.tune(before, clips, steps=8, level=level) for level in ("channel", "model")
+    )
+    assert channel.frontend.settings.warp > 1.01 and not changed(before, channel)
+    assert {"channel_gains", "stream weights", "word penalty"} < channel.tuning.settings.keys()
+    assert {"hmm.mixtures.0.means", "frontend.mask.network.embed.weight"} < changed(before, model)
+    assert not [name for name in changed(before, model) if "tracker" in name]
+    assert loss(model, clips) < loss(channel, clips) < loss(before, clips)
+    model.save(tmp_path / "model")
+    assert loss(pa.Recognizer.load(tmp_path / "model"), clips) == loss(model, clips)
+
+
+def test_steps_that_do_harm_are_not_kept_and_chance_is_called_chance(caplog):
+    before, clips = pa.Recognizer.load(), noisy_strings(snr=20)
+    wrong = [clip._replace(words=("oh", "oh")) for clip in clips]
+    after = pa.tune(before, wrong, dev=clips, steps=3, learning_rate=5, level="model")
+    assert after.tuning.step == 0 and after.tuning.within_chance and "within chance" in caplog.text
+    assert_close(
+        after(clips[0].waveform[None]), before(clips[0].waveform[None]), atol=1e-3, rtol=1e-4
+    )
+
+
+def test_phones_under_a_grammar(tmp_path):
+    before = pa.Recognizer.english(grammar=f"public <r> = ({' | '.join(DIGITS)})+;")
+    clips = noisy_strings(16000, 0) + [pa.Clip(str(n), torch.randn(9000) / 9) for n in range(2)]
+    tuned = pa.tune(before, clips, steps=4, level="model")
+    tuned.save(tmp_path / "model")
+    after = pa.Recognizer.load(tmp_path / "model")
+    assert after.grammar == before.grammar and after.reject
+    assert loss(after, clips[:6]) < loss(before, clips[:6])
+    assert "hmm.mixtures.1.body.embed.weight" in changed(before, after)
+
+
+@pytest.mark.parametrize("kind", ["front end", "enhancer"])
+def test_a_front_end_is_tuned_for_a_frozen_model(kind):
+    def build():
+        return (
+            pa.Enhancer(8000, 0.3)
+            if kind == "enhancer"
+            else pa.frontend("fbank-denoised", 8000, strength=0.3)
+        )
+
+    def distance(model, out, clean):
+        made, wanted = (x if torch.is_tensor(x) else x.features for x in (out, clean))
+        return (model(made[..., None]) - model(wanted[..., None])).square().mean()
+
+    front, model, speech = build(), torch.nn.Linear(1, 1), spoken()[0].waveform[None]
+    batch = (
+        pa.mix(speech, torch.randn(30000), 0, 8000),
+        None,
+        front(speech + 1e-3 * torch.randn_like(speech)),
+    )
+    tuning, weight = pa.FrontendTuning(front, model, distance), model.weight.clone()
+    before, batches = tuning(batch).item(), torch.utils.data.DataLoader([batch] * 8, None)
+    quiet = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar"), False)
+    lightning.Trainer(max_epochs=1, accelerator="cpu", **quiet).fit(tuning, batches, batches)
+    assert tuning(batch).item() < 0.9 * before and model.weight.equal(weight)
