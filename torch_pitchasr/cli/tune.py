@@ -62,9 +62,8 @@ def tune(
         report.plot(plot)
         print(f"level: {report.level}, step {report.step} kept")
         for name, values in report.settings.items():
-            print(
-                f"{name}: {' -> '.join(np.array2string(np.array(v, float), 200, 2) for v in values)}"
-            )
+            first, last = (np.array2string(np.array(value, float), 200, 2) for value in values)
+            print(f"{name}: {first} -> {last}")
         print(f"dev accuracy on {report.held_out} utterances: {report.before} -> {report.after}")
         print(
             f"gain: {report.gain}{', within chance' * report.within_chance}\nsaved {out} and {plot}"

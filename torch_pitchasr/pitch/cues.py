@@ -22,10 +22,10 @@ LEVELS = 2 * _BANDS + 1
 
 
 class Cues(NamedTuple):
-    roots: Tensor
-    """``(batch, frames, BINS)``: the root of the magnitude, for placing the F0 precisely."""
-    harmonics: Tensor
-    """``(batch, frames, BINS + RISING_BINS)``: its shape, then its rise over the mean."""
+    shape: Tensor
+    """``(batch, frames, BINS)``: the root of the magnitude, flattened. Only its direction counts."""
+    rise: Tensor
+    """``(batch, frames, RISING_BINS)``: that root over its mean."""
     levels: Tensor
     """``(batch, frames, LEVELS)``: bands over their means, those means, and if it is causal."""
 
@@ -70,12 +70,10 @@ class PitchCues(nn.Module):
             return mean.add(overall, alpha=0.03), overall
 
         (usual_roots, _), (usual_bands, overall) = usual(roots), usual(bands)
-        flattened = roots * usual_roots.rsqrt()
-        shape = flattened / torch.linalg.vector_norm(flattened, dim=-1, keepdim=True)
         rise = (roots[..., :RISING_BINS] / usual_roots[..., :RISING_BINS]).clamp(0.7, 4)
         levels = [
             (bands / usual_bands).clamp(0.03, 8).log(),
             (usual_bands / overall).log().expand_as(bands),
             torch.full_like(bands[..., :1], memory is not None),
         ]
-        return Cues(roots, torch.cat([4 * shape, 0.3 * rise], -1), torch.cat(levels, -1))
+        return Cues(roots * usual_roots.rsqrt(), rise, torch.cat(levels, -1))

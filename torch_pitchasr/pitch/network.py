@@ -26,8 +26,6 @@ class Evidence(NamedTuple):
     """``(batch, frames)``: the log odds of a voice at any pitch."""
     logits: Tensor
     """``(batch, frames, CANDIDATES)``."""
-    roots: Tensor
-    """``(batch, frames, BINS)``: the root of the magnitude spectrum."""
 
 
 class PitchNetwork(nn.Module):
@@ -35,7 +33,6 @@ class PitchNetwork(nn.Module):
 
     look_ahead = 3
     """Two frames of the network's, and the long window's overhang."""
-    out_of_range: Tensor
     nearby: Tensor
 
     def __init__(
@@ -53,26 +50,30 @@ class PitchNetwork(nn.Module):
         rising = comb_filters(hertz[:RISING_BINS], candidates).nan_to_num()
         self.combs = nn.Parameter(torch.cat([comb_filters(hertz, candidates), rising / 2]))
         self.body = ContextNetwork(CANDIDATES + 1 + LEVELS, 2 + CANDIDATES, _SHAPE, ahead=2)
-        outside = (candidates < f_min / 1.03) | (candidates > f_max * 1.03)
-        self.register_buffer("out_of_range", outside, persistent=False)
-        self.register_buffer("nearby", torch.arange(-2, 3), persistent=False)
+        self.in_range = (
+            int((candidates < f_min / 1.03).sum()),
+            int((candidates <= f_max * 1.03).sum()),
+        )
+        self.register_buffer("nearby", self.in_range[0] + torch.arange(-2, 3), persistent=False)
 
     def forward(self, waveform: Tensor, lengths: Tensor | None, memory: int | None) -> Evidence:
         frames = None if lengths is None else self.framing.count(lengths)
         cues = self.cues(self.remove_offset(waveform, lengths), frames, memory)
-        salience = cues.harmonics @ self.combs
+        on_shape, on_rise = self.combs.split([BINS, RISING_BINS])
+        scale = 4 / torch.linalg.vector_norm(cues.shape, dim=-1, keepdim=True)
+        salience = torch.addcmul(cues.rise @ (0.3 * on_rise), cues.shape @ on_shape, scale)
         inputs = torch.cat([salience.relu(), salience.amax(-1, keepdim=True), cues.levels], -1)
         voicing, gate, prior = self.body(inputs, frames, memory).split([1, 1, CANDIDATES], -1)
-        return Evidence(voicing[..., 0], prior.addcmul(gate + 3, salience), cues.roots)
+        return Evidence(voicing[..., 0], prior.addcmul(gate + 3, salience))
 
     def track(
         self, waveform: Tensor, lengths: Tensor | None, least: Tensor
     ) -> tuple[Tensor, Tensor]:
         """F0, and the log odds of a voice within the range. Under ``least`` the F0 is 0."""
-        voicing, logits, _ = self(waveform, lengths, self.memory)
-        posterior = logits.softmax(-1).masked_fill(self.out_of_range, 0)
+        voicing, logits = self(waveform, lengths, self.memory)
+        posterior = logits.softmax(-1)[..., slice(*self.in_range)]
         odds = torch.logit(voicing.sigmoid() * posterior.sum(-1), 1e-6)
-        near = (posterior.argmax(-1, keepdim=True) + self.nearby).clamp(0, CANDIDATES - 1)
+        near = (posterior.max(-1, keepdim=True).indices + self.nearby).clamp(0, CANDIDATES - 1)
         steps = (logits.gather(-1, near).softmax(-1) * near).sum(-1)
         f0 = F_MIN * torch.exp2(steps / STEPS_PER_OCTAVE)
         return torch.where(odds > least, f0.clamp(*self.search), 0), odds

@@ -21,7 +21,7 @@ class PitchBatch(NamedTuple):
 
 def pitch_losses(network: PitchNetwork, batch: PitchBatch) -> dict[str, Tensor]:
     """Cross-entropy on voicing, which calibrates it, and on the candidates near the true F0."""
-    voicing, logits, _ = network(batch.waveform, None, memory_of(network.framing, batch.causal))
+    voicing, logits = network(batch.waveform, None, memory_of(network.framing, batch.causal))
     pitched = batch.f0 > 0
     position = (batch.f0[pitched, None] / F_MIN).log2() * STEPS_PER_OCTAVE
     distance = torch.arange(CANDIDATES, device=position.device) - position
