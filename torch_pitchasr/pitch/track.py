@@ -51,6 +51,6 @@ def adopt_track(
             f"f0 must have one value for each frame, {tuple(shape)}, not {tuple(f0.shape)}; "
             "pass a PitchTrack to give it on other times"
         )
-    f0 = zero_padding(torch.where(f0 > 0, f0, 0).to(waveform), lengths)
+    f0 = zero_padding(f0.to(waveform).nan_to_num(0, 0).clamp_min(0), lengths)
     voicing = f0 > 0 if voicing is None else zero_padding(voicing, lengths)
     return PitchTrack(f0, voicing.to(f0), times, lengths)
