@@ -16,7 +16,7 @@ from recipes.english.speakers import Speakers
 from torch_pitchasr.dsp.context import Shape
 from torch_pitchasr.hmm.network import StateNetwork
 
-SHAPE = Shape(192, (1, 1), 3, 384, (1, 1, 2, 1, 2, 1, 3), (1,))
+SHAPE = Shape(192, (1, 1), 3, 384, (1, 1, 2, 1, 2, 3), (1,))
 BATCH_SECONDS = 50
 
 Batch = tuple[Tensor, Tensor]
