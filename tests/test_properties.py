@@ -131,7 +131,7 @@ MEL = pa.nn.MelSpectrum(SMALL, 3).double()
 KNOWN = torch.tensor([[1, 1, 0, 0, 0, 1, 0, 1.0]])
 SMOOTH_STAGES = {
     "filters": (torch.nn.Sequential(OffsetFilter(8000), PreEmphasis()), [(1, 30)]),
-    "level": (lambda x: LevelNormalization(SMALL, 0.0)(x)[0], [(1, 200)]),
+    "level": (lambda x: LevelNormalization(SMALL, 0.0).double()(x)[0], [(1, 200)]),
     "log-mel": (lambda x: MEL(x).spectrum.log(), [(1, 64)]),
     "cepstra": (
         torch.nn.Sequential(Cepstra(5, 3), MeanNormalization(), Deltas(2)).double(),

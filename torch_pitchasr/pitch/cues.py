@@ -23,7 +23,7 @@ LEVELS = 2 * _BANDS + 1
 
 class Cues(NamedTuple):
     shape: Tensor
-    """``(batch, frames, BINS)``: the root of the magnitude, flattened. Only its direction counts."""
+    """``(batch, frames, BINS)``: the flattened root of the magnitude. Only direction counts."""
     rise: Tensor
     """``(batch, frames, RISING_BINS)``: that root over its mean."""
     levels: Tensor
