@@ -1,6 +1,8 @@
 import ast
 import importlib
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -78,3 +80,14 @@ def test_recipes_import_only_public_names():
                     path
                 )
                 assert {name.name for name in node.names} <= {*module.__all__, "__version__"}, path
+
+
+def test_a_model_file_finds_every_stage_without_pa_nn():
+    program = """
+import torch_pitchasr.recognizer
+from torch_pitchasr.dsp.stage import Stage
+known = set(Stage.known)
+import torch_pitchasr.nn
+assert known == set(Stage.known), set(Stage.known) - known
+"""
+    subprocess.run([sys.executable, "-c", program], check=True, cwd=ROOT)

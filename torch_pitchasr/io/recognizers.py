@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import torch
 from torch import nn
 
+import torch_pitchasr.features.network_inputs  # noqa: F401  A stage that only model files name.
 from torch_pitchasr.frontends import Frontend, frontend
 from torch_pitchasr.frontends.copies import check_restorable
 from torch_pitchasr.hmm.grammar import Grammar, WordArc
