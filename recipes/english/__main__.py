@@ -67,7 +67,7 @@ def main() -> None:
     )
     halve(model.hmm.mixtures)
     with stage("decoding settings"):
-        chosen = tasks.commands(1200), tasks.sentences(240), tasks.spelling()
+        chosen = tasks.commands(600), tasks.sentences(160), tasks.spelling()
         heard = [decoding.HeardTask(model, task) for task in chosen]
         decoding.choose_weights(model, heard)
         decoding.calibrate(model, heard)

@@ -63,7 +63,8 @@ class Tasks:
             pa.Clip(str(path), pa.load_audio(path, RATE)[0][0], (path.parent.name,))
             for path in self.draw.sample(files, count)
         ]
-        others = self._in_noise(self.draw.sample(self._of("commands"), count // 2))
+        others = self._of("commands")
+        others = self._in_noise(self.draw.sample(others, min(len(others), count // 2)))
         noises = [pa.Clip(str(n), 0.02 * self._noise(RATE)[:RATE]) for n in range(count // 6)]
         return Task(f"public <said> = {one_of(COMMANDS)};", self._in_noise(said), others + noises)
 
