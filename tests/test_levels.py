@@ -20,7 +20,6 @@ EVENTS = {
     "beep": (2 * math.pi * 1000 * TIME).sin()[:2400],
 }
 DISTURBANCES = pytest.mark.parametrize("kind", [*EVENTS, "offset", "hum", "zeros"])
-UNPITCHED = pytest.mark.parametrize("kind", [*EVENTS, "offset", "zeros"])
 SPEECH = slice(LEAD // 80 + 30, -30)
 
 
@@ -41,7 +40,7 @@ def disturbed(waveform, kind):
     return waveform + (hum if kind == "hum" else 0.1)
 
 
-@UNPITCHED
+@DISTURBANCES
 @pytest.mark.parametrize("causal", [False, True])
 def test_the_level_and_the_noise_estimate_stay(kind, causal):
     front, waveform = pa.frontend("md-vad", causal=causal), quiet_speech()
@@ -63,10 +62,13 @@ def test_an_event_as_loud_as_the_speech_stays_out_of_its_noise_estimate(kind):
     assert after.mask.flatten()[loudest] < 0.1
 
 
-@UNPITCHED
+@DISTURBANCES
 @pytest.mark.parametrize("build", [pa.Enhancer, lambda rate: pa.vocoder("melcep", rate)])
-def test_audio_comes_back_at_the_level_of_its_speech(kind, build):
+def test_audio_comes_back_at_the_level_of_its_speech(request, kind, build):
     module, waveform = build(RATE), quiet_speech()
+    if kind == "hum" and build is not pa.Enhancer:
+        reason = "the envelope smears loud hum into the band in which the level is matched"
+        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
     before, after = (
         torch.fft.rfft(module(x)[0, LEAD:])[1000:].norm()
         for x in (waveform, disturbed(waveform, kind))

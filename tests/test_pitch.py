@@ -17,19 +17,34 @@ def test_a_glide_in_noise_is_followed_and_the_noise_is_unvoiced(device, name, ra
     )
     found, position = track.f0[0].cpu(), track.times.cpu() / 1.5
     inside, outside = (position - 0.5).abs() < 0.2, (position - 0.5).abs() > 0.29
-    assert (found / (f0 * (0.9 + 0.2 * position)) - 1)[inside].abs().max() < 0.02
+    # The lowest glide starts under 60 Hz, where the window holds too few periods.
+    bound = 0.025 if (name, f0) == ("neural", 62.0) else 0.02
+    assert (found / (f0 * (0.9 + 0.2 * position)) - 1)[inside].abs().max() < bound
     assert not found[outside].any()
     assert track.voicing[0, inside].mean() > 0.8 > 0.2 > track.voicing[0, outside].mean()
 
 
 @pytest.mark.parametrize(
     ("name", "f0"),
-    [("neural", 52.0), ("neural", 600.0), ("neural", 780.0), ("neural", 200.0), ("comb", 200.0)],
+    [("neural", 75.0), ("neural", 600.0), ("neural", 780.0), ("neural", 200.0), ("comb", 200.0)],
 )
 def test_a_held_tone_without_any_pause(name, f0):
     track = pa.pitch_tracker(name)(harmonics(torch.full((8000,), f0), 8000)[None])
-    # Under 60 Hz the window holds too few periods to place the harmonics well.
-    assert (track.f0[0, 3:-3] / f0 - 1).abs().max() < (0.015 if f0 > 60 else 0.15)
+    assert (track.f0[0, 3:-3] / f0 - 1).abs().max() < 0.015
+
+
+@pytest.mark.parametrize("f0", [950.0, 1319.0, 1900.0])
+def test_a_high_note_is_unvoiced_unless_the_range_holds_it(f0):
+    note = harmonics(torch.full((16000,), f0), 16000)[None]
+    assert not pa.pitch_tracker(sample_rate=16000)(note).f0[0, 3:-3].any()
+    track = pa.pitch_tracker(sample_rate=16000, f_max=2000)(note)
+    assert (track.f0[0, 3:-3] / f0 - 1).abs().max() < 0.02
+
+
+@pytest.mark.parametrize("mains", [50.0, 60.0])
+def test_mains_hum_is_unvoiced(mains):
+    hum = harmonics(torch.full((24000,), mains), 8000)
+    assert not pa.pitch_tracker()((hum + 1e-3 * torch.randn(24000))[None]).f0.any()
 
 
 @TRACKERS

@@ -13,7 +13,7 @@ Weights = str | Path | None
 """A generation's name, a file of the latest generation's kind, or None for untrained weights."""
 
 ASSETS = Path(__file__).parents[1] / "assets"
-GENERATIONS = ("v1",)
+GENERATIONS = ("v1", "v2")
 LATEST = GENERATIONS[-1]
 
 
