@@ -82,7 +82,8 @@ def test_exported_models_score_the_same_and_take_masks(tmp_path):
     original, waveform = pa.Recognizer.load(), spoken()[0].waveform[None]
     for model in (original, original.with_frontend("md-tunnel")):
         write_htk_models(tmp_path / "models", model.hmm)
-        imported = pa.Recognizer.from_htk([tmp_path / "models"], model.frontend.name)
+        name, weights = model.frontend.name, model.frontend.settings.weights
+        imported = pa.Recognizer.from_htk([tmp_path / "models"], name, weights=weights)
         assert_close(imported(waveform), model(waveform), atol=1e-3, rtol=1e-4)
         assert_close(imported.hmm.log_transitions, model.hmm.log_transitions)
 

@@ -97,7 +97,7 @@ def test_denoised_log_mels_are_closer_to_the_clean_ones():
     )
     errors = [
         (front(noisy).features - plain(speech).features).abs().mean()
-        for front in (plain, pa.frontend("fbank-denoised"))
+        for front in (plain, pa.frontend("fbank-denoised", attenuation=34))
     ]
     assert errors[1] < 0.5 * errors[0]
 

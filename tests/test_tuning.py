@@ -77,8 +77,8 @@ def test_steps_that_do_harm_are_not_kept_and_chance_is_called_chance(caplog):
 
 def test_phones_under_a_grammar(tmp_path):
     before = pa.Recognizer.english(grammar=f"public <r> = ({' | '.join(DIGITS)})+;")
-    clips = noisy_strings(16000, 0) + [pa.Clip(str(n), torch.randn(9000) / 9) for n in range(2)]
-    tuned = pa.tune(before, clips, steps=4, level="model")
+    clips = noisy_strings(16000, -8) + [pa.Clip(str(n), torch.randn(9000) / 9) for n in range(2)]
+    tuned = pa.tune(before, clips, dev=clips, steps=4, level="model")
     tuned.save(tmp_path / "model")
     after = pa.Recognizer.load(tmp_path / "model")
     assert after.grammar == before.grammar and after.reject
@@ -92,7 +92,7 @@ def test_a_front_end_is_tuned_for_a_frozen_model(kind):
         return (
             pa.Enhancer(8000, 0.3)
             if kind == "enhancer"
-            else pa.frontend("fbank-denoised", 8000, strength=0.3)
+            else pa.frontend("fbank-denoised", 8000, strength=0.3, attenuation=34)
         )
 
     def distance(model, out, clean):
