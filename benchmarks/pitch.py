@@ -119,7 +119,7 @@ def calibration_error(probabilities: np.ndarray, truth: np.ndarray) -> float:
 def main() -> None:
     parser = arguments(__doc__, "pitch", "fda", "an4", "noise/train", "noise/test", "dns")
     parser.add_argument(
-        "--peers", nargs="*", choices=[*SCORING, *DECIDING], default=[*SCORING, *DECIDING]
+        "--beside", nargs="*", choices=[*SCORING, *DECIDING], default=[*SCORING, *DECIDING]
     )
     options = parse(parser)
     conditions, rows = fda(options), []
@@ -127,7 +127,7 @@ def main() -> None:
         name: lambda given, own=settings: ours(own | SEARCH._asdict(), given.audio)
         for name, settings in OURS.items()
     }
-    for name in options.peers:
+    for name in options.beside:
         threshold, track = tuned_peer(name, options)
         trackers[f"{name} at {threshold:.2g}"] = track
     for name, track in trackers.items():
