@@ -36,7 +36,7 @@ def enhance(
     from torch_pitchasr.corpus.waveforms import audio_engine, joined, written_files
     from torch_pitchasr.evaluation.listening import QualityReport
     from torch_pitchasr.io.atomic import write_bytes
-    from torch_pitchasr.io.encoding import WRITTEN_SUFFIXES, audio_bytes
+    from torch_pitchasr.io.encoding import WRITTEN_SUFFIXES, audio_bytes, container_suffix
 
     quality = QualityReport(reading.utterances(reference), reading) if reference else None
     utterances = reading.utterances(inputs)
@@ -60,9 +60,7 @@ def enhance(
         return
     if len(utterances) > 1 or reference:
         raise ValueError(f"{out}: several inputs, or --reference, need a folder and not a file")
-    suffix = out.suffix or (container and f".{container.lstrip('.')}")
-    if suffix and suffix.lower() not in WRITTEN_SUFFIXES:
-        raise ValueError(f"audio is written as {', '.join(WRITTEN_SUFFIXES)}, not {container}")
+    suffix = out.suffix or container_suffix(container or None)
     options.check_writable(out, [Path(utterances[0].source)], single_process=True)
     engine = audio_engine(
         lambda rate: pa.Enhancer(rate, **settings), {}, reading, running, keep_channels

@@ -16,7 +16,7 @@ from torch_pitchasr.corpus.reading import AudioReader, Block, Reading
 from torch_pitchasr.corpus.store import Store, begun_with
 from torch_pitchasr.dsp.packaged import LATEST
 from torch_pitchasr.enhancer import Enhancer
-from torch_pitchasr.io.encoding import WRITTEN_SUFFIXES
+from torch_pitchasr.io.encoding import WRITTEN_SUFFIXES, container_suffix
 from torch_pitchasr.io.inputs import Inputs
 from torch_pitchasr.masks.denoiser import ATTENUATION
 from torch_pitchasr.vocoders import vocoder
@@ -51,9 +51,7 @@ def enhance(
         keep_channels: Enhance each channel, instead of their mean.
         container: Such as ``wav`` or ``flac``, in place of each input's own.
     """
-    reading, suffix = reading or Reading(), container and f".{container.lstrip('.').lower()}"
-    if suffix not in (None, *WRITTEN_SUFFIXES):
-        raise ValueError(f"audio is written as {', '.join(WRITTEN_SUFFIXES)}, not {container}")
+    reading, suffix = reading or Reading(), container_suffix(container)
     build = _as_begun(
         lambda rate, chosen: Enhancer(rate, strength, attenuation=attenuation, weights=chosen),
         weights,

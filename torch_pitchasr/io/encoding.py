@@ -32,6 +32,14 @@ _DEEPER_THAN_16_BITS = ("PCM_24", "PCM_32", "FLOAT", "DOUBLE")
 _BLOCK = 1 << 15
 
 
+def container_suffix(container: str | None) -> str | None:
+    """``.wav`` for ``wav`` or ``.WAV``. One that cannot be written is refused."""
+    suffix = container and f".{container.lstrip('.').lower()}"
+    if suffix not in (None, *WRITTEN_SUFFIXES):
+        raise ValueError(f"audio is written as {', '.join(WRITTEN_SUFFIXES)}, not {container}")
+    return suffix
+
+
 def audio_bytes(
     samples: np.ndarray, sample_rate: int, suffix: str = ".wav", subtype: str | None = None
 ) -> bytes:
