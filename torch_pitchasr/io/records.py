@@ -93,7 +93,7 @@ def utterance_of(
     path, text = field(record, "path"), field(record, "text")
     if not path:
         raise ValueError(f"{place}: no audio path (a field called path, audio, wav or file)")
-    channel = record.get(_placing(record, place).get("channel", ("", ""))[0], "") if record else ""
+    channel = record.get(_placing(record, place).get("channel", ("", ""))[0], "")
     if channel and not re.fullmatch(r"[0-9]{1,4}( [0-9]{1,4})*", channel):
         raise ValueError(f"{place}: the channel {channel!r} is not a number, counted from 0")
     channels = tuple(map(int, channel.split()))
