@@ -63,12 +63,10 @@ def test_an_event_as_loud_as_the_speech_stays_out_of_its_noise_estimate(kind):
 
 
 @DISTURBANCES
-@pytest.mark.parametrize("build", [pa.Enhancer, lambda rate: pa.vocoder("melcep", rate)])
-def test_audio_comes_back_at_the_level_of_its_speech(request, kind, build):
-    module, waveform = build(RATE), quiet_speech()
-    if kind == "hum" and build is not pa.Enhancer:
-        reason = "the envelope smears loud hum into the band in which the level is matched"
-        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
+@pytest.mark.parametrize("name", ["enhancer", "melcep", "harmonic", "adaptive"])
+def test_audio_comes_back_at_the_level_of_its_speech(kind, name):
+    module = pa.Enhancer(RATE) if name == "enhancer" else pa.vocoder(name, RATE)
+    waveform = quiet_speech()
     before, after = (
         torch.fft.rfft(module(x)[0, LEAD:])[1000:].norm()
         for x in (waveform, disturbed(waveform, kind))

@@ -19,7 +19,6 @@ _AUDIBLE_RANGE = 1e-7
 _OVERLAP = 3
 """Frames to each side that share samples with a frame."""
 _CUT = 1e-4
-_RUMBLE_HZ = 65.0
 _LOOK_AHEAD = 20
 """Frames, so that a running level knows a word before the word starts."""
 
@@ -77,10 +76,10 @@ def speech_level(
     return Level(peak * speech.clamp_min(0.01), noise, audible, intruding)
 
 
-def rumble_basis(framing: Framing) -> Tensor:
-    """``(frame_length, count)``: orthonormal columns that span an offset and mains hum."""
+def rumble_basis(framing: Framing, top: float = 65.0) -> Tensor:
+    """``(frame_length, count)``: orthonormal columns that span 0 to ``top`` hertz."""
     time = torch.arange(framing.frame_length, dtype=torch.float64) / framing.sample_rate
-    phase = 2 * torch.pi * time[:, None] * torch.linspace(0, _RUMBLE_HZ, 64, dtype=torch.float64)
+    phase = 2 * torch.pi * time[:, None] * torch.linspace(0, top, 64, dtype=torch.float64)
     columns, sizes, _ = torch.linalg.svd(torch.cat([phase.cos(), phase.sin()], 1), False)
     return columns[:, sizes > 0.03 * sizes[0]].to(torch.get_default_dtype())
 

@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 from torch_pitchasr.dsp.boundary import FullPrecision, check_batch, full_precision, like_input
 from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.dsp.gradients import safe_sqrt
-from torch_pitchasr.dsp.level import frame_power, rumble_basis, speech_level
+from torch_pitchasr.dsp.level import LevelNormalization, frame_power, rumble_basis
 from torch_pitchasr.dsp.padding import (
     centred,
     extend_edges,
@@ -22,6 +22,7 @@ from torch_pitchasr.dsp.padding import (
 )
 from torch_pitchasr.dsp.spectrum import fft_size
 from torch_pitchasr.features.mel_cepstra import MelCepstrum, mel_alpha
+from torch_pitchasr.kernels.sequences import running_minimum
 from torch_pitchasr.pitch import DEFAULT_TRACKER, pitch_tracker
 from torch_pitchasr.pitch.track import TYPICAL_F0
 from torch_pitchasr.vocoders.analysis import refine_period, sample_bins
@@ -29,6 +30,8 @@ from torch_pitchasr.vocoders.synthesis import filter_excitation, pulse_train
 
 HOP_DURATION, F_MIN, F_MAX = 0.005, 60.0, 500.0
 _NOISE_SECONDS = 10
+_SMEARED_HUM_HZ, _SMEARED_FRAMES = 250.0, 6
+"""How far analysis and synthesis spread mains hum, and a click to each side."""
 
 
 class Vocoder(FullPrecision):
@@ -56,7 +59,9 @@ class Vocoder(FullPrecision):
             _NOISE_SECONDS * sample_rate, generator=torch.Generator().manual_seed(0)
         )
         self.register_buffer("noise", noise, persistent=False)
-        self.register_buffer("rumble", rumble_basis(self.tracker.framing), persistent=False)
+        self.level = LevelNormalization(self.tracker.framing)
+        rumble = rumble_basis(self.tracker.framing, _SMEARED_HUM_HZ)
+        self.register_buffer("rumble", rumble, persistent=False)
         self.register_buffer(
             "frequencies", torch.fft.rfftfreq(self.n_fft, 1 / sample_rate), persistent=False
         )
@@ -82,20 +87,20 @@ class Vocoder(FullPrecision):
     ) -> Tensor:
         """What gives ``spoken`` the energy of ``samples``, unless hum or intruders make it up."""
         framing = self.tracker.framing
-        wanted, got = (
-            frame_power(framing.split(pad(x, (framing.frame_length,) * 2)), self.rumble)
-            for x in (samples, spoken)
-        )
-        frames = framing.count(full_lengths(samples, lengths) + 2 * framing.frame_length)
-        counted = ~speech_level(wanted, frames).intruding
+        padded = [pad(x, (framing.frame_length,) * 2) for x in (samples, spoken)]
+        wanted, got = (frame_power(framing.split(x), self.rumble) for x in padded)
+        lengths = full_lengths(samples, lengths) + 2 * framing.frame_length
+        intruding = self.level(padded[0], lengths)[1].intruding.to(wanted.dtype)
+        counted = running_minimum(1 - intruding, _SMEARED_FRAMES, _SMEARED_FRAMES)
         source = (torch.arange(got.shape[1], device=got.device) * speed).long()
-        got = got * counted.gather(1, source.minimum(frames[:, None] - 1))
+        got = got * counted.gather(1, source.minimum(framing.count(lengths)[:, None] - 1))
 
         def evening(wanted: Tensor, got: Tensor) -> Tensor:
             return safe_sqrt(wanted.sum(1, True) / speed) / safe_sqrt(got.sum(1, True))
 
         of_speech = evening(wanted * counted, got)
-        return evening(samples.square(), spoken.square()).clamp(0.97 * of_speech, 1.03 * of_speech)
+        of_all = evening(samples.square(), spoken.square())
+        return torch.where((of_all - of_speech).abs() < 0.1 * of_speech, of_all, of_speech)
 
     def analyze(self, waveform: Tensor, lengths: Tensor | None = None) -> Any:
         """The parameters of ``(batch, samples)``."""
