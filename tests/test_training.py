@@ -141,3 +141,15 @@ def test_the_prior_has_the_datas_mean():
         atol=1e-3,
         rtol=0,
     )
+
+
+@pytest.mark.parametrize("name", ["mfcc", "md-edges"])
+def test_a_clip_with_one_frame_for_each_state_trains_though_its_faster_copy_cannot(name):
+    clips, front = tone_words(18)[::3], pa.frontend(name)
+    states = int(front.framing.count(torch.tensor(1500)))
+    model = pa.train(
+        [c._replace(waveform=c.waveform[1400:2900]) for c in clips], front, states=states
+    )
+    assert model.transcribe(*pad_batch([c.waveform for c in clips])) == [
+        list(c.words) for c in clips
+    ]

@@ -65,7 +65,7 @@ def run(corpus: Path, frontend: str, out: Path, device: str = "cpu") -> str:
             clips,
             pa.frontend(frontend),
             states=16,
-            general_silence=False,
+            augment=False,
             device=device,
             checkpoint_dir=checkpoints,
         ).save(model)

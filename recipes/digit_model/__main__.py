@@ -30,7 +30,7 @@ def most_likely_model(options: argparse.Namespace, strings: Strings) -> pa.Recog
         with stage("Baum-Welch"):
             draw = random.Random(0)
             clean = [strings.scene(5, 0, draw, trimmed=True) for _ in range(CLIPS // 4)]
-            guide = pa.train(clean, pa.frontend("mfcc"), states=12, general_silence=False)
+            guide = pa.train(clean, pa.frontend("mfcc"), states=12, augment=False)
             pa.train(
                 [strings.scene(5, 0.5, draw, trimmed=True) for _ in range(CLIPS)],
                 pa.frontend("md-hybrid"),

@@ -37,7 +37,7 @@ def material(options: argparse.Namespace) -> Material:
 def _prepare(options: argparse.Namespace) -> Material:
     train, dev = (an4(options.an4, part) for part in ("train", "dev"))
     with stage("aligning AN4"):
-        aligner = pa.train(train, pa.frontend("mfcc"), states=10, mixtures=2, general_silence=False)
+        aligner = pa.train(train, pa.frontend("mfcc"), states=10, mixtures=2, augment=False)
         known = set(aligner.words)
         runs = [
             [

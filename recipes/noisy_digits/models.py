@@ -55,7 +55,7 @@ class Models:
                 clips = in_conditions(self.clips(final), noises, acoustics.snrs, RATE)
                 front = pa.frontend(acoustics.frontend, RATE, **dict(acoustics.settings))
                 # The material has its own silences, and this protocol adds no other noise.
-                training = {"states": STATES, "general_silence": False, **dict(acoustics.training)}
+                training = {"states": STATES, "augment": False, **dict(acoustics.training)}
                 pa.train(clips, front, guide=guide, **training).save(path)
         return pa.Recognizer.load(path)
 

@@ -38,8 +38,8 @@ def train(
         Path | None, Option(help="A word and its phones on each line: train phones in context.")
     ] = None,
     tied_states: Annotated[int, Option(min=1, max=30_000, help="The most, for phones.")] = 1000,
-    general_silence: Annotated[
-        bool, Option(help="Also train on copies among zeros and in faint hiss.")
+    augment: Annotated[
+        bool, Option(help="Add copies among zeros, in hiss and, of few clips, at other speeds.")
     ] = True,
     checkpoints: options.Checkpoints = None,
     device: options.Device = "auto",
@@ -75,7 +75,7 @@ def train(
         masked=masked,
         lexicon=lexicon and read_lexicon(lexicon, reading.encoding),
         tied_states=tied_states,
-        general_silence=general_silence,
+        augment=augment,
         device=choose_device(device),
         checkpoint_dir=checkpoints,
         progress=options.shows_progress(),

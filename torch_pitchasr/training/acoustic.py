@@ -19,6 +19,7 @@ from torch_pitchasr.hmm.phones import STATES_PER_PHONE, PhoneHMM, phone_units
 from torch_pitchasr.hmm.topology import whole_word_units
 from torch_pitchasr.io.grammars import read_lexicon
 from torch_pitchasr.recognizer import Recognizer
+from torch_pitchasr.training.augmentation import augmented
 from torch_pitchasr.training.examples import (
     BatchStore,
     Fingerprint,
@@ -27,7 +28,6 @@ from torch_pitchasr.training.examples import (
     trainable,
 )
 from torch_pitchasr.training.stages import Mixtures, Stages
-from torch_pitchasr.training.surroundings import with_other_silences
 
 logger = logging.getLogger("torch_pitchasr")
 
@@ -54,7 +54,7 @@ def train(
     progress: bool = False,
     lexicon: Pronunciations | str | Path | None = None,
     tied_states: int = 1000,
-    general_silence: bool = True,
+    augment: bool = True,
 ) -> Recognizer:
     """Train a model of every word in the transcripts, or of a lexicon's phones, by Baum-Welch.
 
@@ -76,7 +76,8 @@ def train(
         checkpoint_dir: Save there after every pass, and resume from there.
         lexicon: Pronunciations, as a mapping or a file. The model is then of phones in context.
         tied_states: The most states that those phones have in all.
-        general_silence: Also train on copies of some clips among zeros and in faint hiss.
+        augment: Also train on copies of some clips among zeros and in faint hiss, and, with up to
+            200 clips, on slower and faster copies.
     """
     wanted = _mixtures(frontend, mixtures, silence_mixtures, stream_weights)
     if min(*wanted.in_speech, *wanted.weights, passes, variance_floor) <= 0:
@@ -95,13 +96,11 @@ def train(
     if guide is None and (frontend.floor is not None or lexicon is not None):
         guiding = frontends.frontend("mfcc", **vars(frontend.framing))
 
-    recipe = frontend.describe(), wanted, passes, variance_floor, masked, general_silence
+    recipe = frontend.describe(), wanted, passes, variance_floor, masked, augment
     digest = Fingerprint(*recipe, states, lexicon and lexicon.packed(), tied_states)
     counts: Counter[str] = Counter()
     usable = map(digest.add, _usable(clips, frontend, states, lexicon, counts))
-    heard = (
-        with_other_silences(usable, len(clips), frontend.sample_rate) if general_silence else usable
-    )
+    heard = augmented(usable, len(clips), frontend.sample_rate) if augment else usable
     fronts = frontend.to(device), masked, device, guiding and guiding.to(device)
     store = BatchStore(
         feature_batch(g, *fronts) for g in sorted_groups(heard, frontend.sample_rate)

@@ -1,4 +1,4 @@
-"""Copies of clips in other silences, so that a model of silence knows more than one room."""
+"""Copies of clips, so that a model knows more than one room and more than a few takes."""
 
 import random
 from collections.abc import Iterable, Iterator
@@ -6,14 +6,23 @@ from collections.abc import Iterable, Iterator
 import torch
 from torch.nn.functional import pad
 
-from torch_pitchasr.data.augment import shape_spectrum, tilt
+from torch_pitchasr.data.augment import change_speed, shape_spectrum, tilt
 from torch_pitchasr.data.clips import Clip
 
 _KINDS = ("zeros", "hiss around", "hiss throughout")
 _WANTED_COPIES, _LEAST_SHARE = 300, 0.05
+_FEW_CLIPS, _SPEEDS = 200, (0.92, 1.08)
 
 
-def with_other_silences(clips: Iterable[Clip], count: int, sample_rate: int) -> Iterator[Clip]:
+def augmented(clips: Iterable[Clip], count: int, sample_rate: int) -> Iterator[Clip]:
+    """Each of ``count`` clips, at other speeds too if they are few, and in other silences."""
+    if count <= _FEW_CLIPS:
+        clips = (c for clip in clips for c in (clip, *(change_speed(clip, s) for s in _SPEEDS)))
+        count *= 1 + len(_SPEEDS)
+    return _with_other_silences(clips, count, sample_rate)
+
+
+def _with_other_silences(clips: Iterable[Clip], count: int, sample_rate: int) -> Iterator[Clip]:
     """Each of ``count`` clips, and copies: of every kind if they are few, and else of a share."""
     share = max(_WANTED_COPIES / max(count, 1), _LEAST_SHARE) / len(_KINDS)
     for clip in clips:
