@@ -96,11 +96,17 @@ def _one_in(count: int, name: str) -> bool:
     return zlib.crc32(name.encode()) % count == 0
 
 
+def _non_commercial(path: Path) -> bool:
+    """By the terms beside it. Anyone may use the packaged models, for any purpose."""
+    terms = path.with_name(f"{path.name.partition('.')[0]}.txt")
+    return terms.exists() and "licenses/by-nc" in terms.read_text()
+
+
 def _noises(options: argparse.Namespace, part: str) -> Named:
     files = {path.name: ("moodist", path) for path in sorted(options.noise_train.iterdir())}
     for kind in _NOISE_KINDS:
         found = sorted(p for p in (options.noise / kind).rglob("*.*") if p.suffix != ".txt")
-        files |= {path.name: (kind, path) for path in found}
+        files |= {path.name: (kind, path) for path in found if not _non_commercial(path)}
     for name, (kind, path) in files.items():
         # ESC-10's folds keep the clips of one source together.
         held_out = name.startswith("5-") if kind == "esc10" else _one_in(6, name)
