@@ -44,7 +44,7 @@ class Examples:
         voicing = voicing * (f0 < 1.03 * F_MAX)
         voice = studio.voice(take, samples, gains, draw, in_room=0.15)
         kind, noise = draw.random(), studio.intrusions(samples, draw)
-        if kind < 0.08:
+        if kind < 0.13:
             voice, voicing = 0 * voice, 0 * voicing
         if kind < (0.6 if corpus == "tone" else 0.88):
             snr = draw.uniform(-5, 13) if draw.random() < 0.7 else draw.uniform(13, 40)
