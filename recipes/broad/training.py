@@ -4,7 +4,7 @@ import argparse
 import random
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from safetensors.torch import load_file, save
@@ -16,6 +16,7 @@ from torch_pitchasr.training.networks import NetworkTraining
 from torch_pitchasr.training.trainer import SeededBatches, fit
 
 STEPS_PER_EPOCH = 250
+Network = TypeVar("Network", bound=nn.Module)
 
 
 def training_arguments(
@@ -26,8 +27,15 @@ def training_arguments(
         "--steps", type=int, default=steps, help="can be changed while under half of them are done"
     )
     parser.add_argument("--learning-rate", type=float, default=learning_rate)
-    parser.add_argument("--start-from", type=Path, help="weights to begin with")
+    parser.add_argument("--start-from", type=Path, help="what an earlier run made, to go on from")
     return parser
+
+
+def started(network: Network, options: argparse.Namespace) -> Network:
+    """With the weights of ``--start-from``, if there are any."""
+    if options.start_from:
+        network.load_state_dict(load_file(options.start_from))
+    return network
 
 
 def train_network(
@@ -40,8 +48,6 @@ def train_network(
 ) -> None:
     """Train on batches made on demand, going on from the last epoch that ``--out`` holds."""
     torch.set_flush_denormal(True)
-    if options.start_from:
-        network.load_state_dict(load_file(options.start_from))
     epochs = max(1, options.steps // STEPS_PER_EPOCH)
     module = NetworkTraining(network, loss, dev, options.steps, options.learning_rate)
     batches = SeededBatches(make_batch, options.steps // epochs, module)

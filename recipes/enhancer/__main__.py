@@ -11,7 +11,7 @@ from torch import Tensor, nn
 import torch_pitchasr as pa
 from recipes.broad.corpora import FOLDERS
 from recipes.broad.pool import RATE
-from recipes.broad.training import train_network, training_arguments
+from recipes.broad.training import started, train_network, training_arguments
 from recipes.common import parse
 from recipes.enhancer.examples import Examples
 from torch_pitchasr.training.enhancement import EnhancementBatch, enhancement_losses
@@ -65,7 +65,7 @@ def main() -> None:
             enhancer.tracker = pa.nn.NeuralTracker(
                 enhancer.framing, causal=causal, weights=options.tracker
             )
-    network = enhancers[True].denoiser.network = enhancers[False].denoiser.network
+    network = enhancers[True].denoiser.network = started(enhancers[False].denoiser.network, options)
 
     @torch.no_grad()
     def make_batch(draw: random.Random) -> EnhancementBatch:

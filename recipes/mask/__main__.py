@@ -13,7 +13,7 @@ from torch import nn
 import torch_pitchasr as pa
 from recipes.broad import corpora
 from recipes.broad.scenes import Studio
-from recipes.broad.training import train_network, training_arguments
+from recipes.broad.training import started, train_network, training_arguments
 from recipes.common import parse, stage
 from torch_pitchasr.io.atomic import write_bytes
 from torch_pitchasr.masks.learned import CUES
@@ -75,6 +75,7 @@ def main() -> None:
     dev = [held_out.batch(random.Random(seed)) for seed in range(20)]
     torch.manual_seed(0)
     network = pa.nn.LearnedMask(examples.fronts[8000].spectrum, weights=None).network
+    started(network, options)
     if options.without_pitch:
         without_pitch(network)
     name = "mask-without-pitch" if options.without_pitch else "mask"

@@ -6,7 +6,7 @@ from functools import partial
 import torch
 
 from recipes.broad.corpora import FOLDERS
-from recipes.broad.training import train_network, training_arguments
+from recipes.broad.training import started, train_network, training_arguments
 from recipes.common import parse, stage
 from recipes.peers.pitch import frame_errors
 from recipes.pitch_tracker.examples import FRAMING, Examples
@@ -36,7 +36,7 @@ def main() -> None:
         examples, held_out = Examples(options, "train"), Examples(options, "dev")
         dev = [held_out.batch(random.Random(seed), BATCH_SECONDS) for seed in range(20)]
     torch.manual_seed(0)
-    network = PitchNetwork(FRAMING)
+    network = started(PitchNetwork(FRAMING), options)
     train_network(
         network,
         partial(examples.batch, seconds=BATCH_SECONDS),
