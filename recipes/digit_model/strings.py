@@ -24,6 +24,10 @@ _SHORTEST_DIGIT, _MOST_PAUSE = 17, 25
 """In frames."""
 
 
+def with_digits(pool: Pool) -> list[Recording]:
+    return [r for r in pool.recordings if r.clarity > 8 and set(r.words) & set(DIGITS)]
+
+
 def digit_runs(recording: Recording, numbers: np.ndarray) -> Iterator[Recording]:
     """Each with some of the pauses around it."""
     spans = word_spans(numbers)
@@ -53,16 +57,13 @@ class Joined(NamedTuple):
 
 class Strings:
     def __init__(self, options: argparse.Namespace, part: str) -> None:
-        self.pool, labels = corpora.speech(options, part), alignments(options, part)
+        self.pool = corpora.speech(options, part)
+        labels = alignments(options, part, pa.Recognizer.english(), with_digits)
         self.studio = Studio(options, part, MODEL_RATE, NOISE_SHARES | {"melody": 0.04})
         self.runs: dict[str, list[Recording]] = defaultdict(list)
         self.by_speaker: dict[str, list[Recording]] = defaultdict(list)
         for recording in self.pool.recordings:
-            if (
-                recording.id in labels
-                and recording.clarity > 8
-                and set(recording.words) & set(DIGITS)
-            ):
+            if recording.id in labels:
                 for run in digit_runs(recording, labels[recording.id][1]):
                     self.runs[run.corpus] += [run] * len(run.words)
                     self.by_speaker[run.speaker].append(run)

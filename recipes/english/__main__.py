@@ -1,4 +1,8 @@
-"""Train the packaged English model: phones, the two streams, and how they are decoded."""
+"""Train the packaged English model: phones, the two streams, and how they are decoded.
+
+With --start-from, that model aligns the data anew, and its network goes on learning behind the
+packaged tracker and mask.
+"""
 
 import argparse
 import random
@@ -13,7 +17,7 @@ from recipes.broad.training import halve, training_arguments
 from recipes.common import parse, stage
 from recipes.english import decoding
 from recipes.english.network import SHAPE, train_stream
-from recipes.english.phones import PoolClips, aligner, training_clips
+from recipes.english.phones import PoolClips, alignments, first_aligner, training_clips, transcribed
 from recipes.english.tasks import Tasks
 from torch_pitchasr.hmm.model import Stream
 
@@ -31,7 +35,7 @@ def missing_data_model(options: argparse.Namespace) -> pa.Recognizer:
     """It hears no added noise: the mask tells it of that."""
     if not (path := options.out / "missing-data.safetensors").exists():
         with stage("the missing-data stream"):
-            guide = aligner(options)
+            guide = first_aligner(options)
             clips = training_clips(options, guide.hmm.lexicon)
             pa.train(
                 ThroughMicrophones(clips.pool, clips.recordings),
@@ -43,9 +47,14 @@ def missing_data_model(options: argparse.Namespace) -> pa.Recognizer:
     return pa.Recognizer.load(path)
 
 
-def with_network(masked: pa.Recognizer) -> pa.Recognizer:
+def front_end() -> pa.nn.Frontend:
     front = pa.frontend("md-learned", RATE)
     front.features = [*front.features, pa.nn.NetworkInputs(front.spectrum)]
+    return front
+
+
+def with_network(masked: pa.Recognizer) -> pa.Recognizer:
+    front = front_end()
     (first,), inputs = masked.hmm.streams, front.streams[1].size
     torch.manual_seed(0)
     hmm = masked.hmm.rebuilt(streams=[first, Stream(inputs, 0, 1.0, SHAPE)], acoustic_scale=0.5)
@@ -55,7 +64,13 @@ def with_network(masked: pa.Recognizer) -> pa.Recognizer:
 
 def main() -> None:
     options = parse(training_arguments(__doc__, "english", FOLDERS, 16_000, 2e-3))
-    model, tasks = with_network(missing_data_model(options)), Tasks(options)
+    if options.start_from:
+        aligner = pa.Recognizer.load(options.start_from)
+        model = pa.Recognizer.load(options.start_from).replaced(frontend=front_end())
+    else:
+        aligner, model = first_aligner(options), with_network(missing_data_model(options))
+    labels = {part: alignments(options, part, aligner, transcribed) for part in ("train", "dev")}
+    tasks = Tasks(options, aligner)
     watched = {"commands": tasks.commands(300), "sentences": tasks.sentences(100)}
     watched = {name: decoding.HeardTask(model, task) for name, task in watched.items()}
     decoding.weigh(model, 0, 1)
@@ -63,6 +78,7 @@ def main() -> None:
         options,
         model.frontend,
         model.hmm.mixtures[1],
+        labels,
         lambda: {f"{name} errors": task.errors()[0] for name, task in watched.items()},
     )
     halve(model.hmm.mixtures)

@@ -2,7 +2,7 @@
 
 import argparse
 import random
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 
 import torch
@@ -11,7 +11,7 @@ from torch.nn.functional import cross_entropy, interpolate
 
 import torch_pitchasr as pa
 from recipes.broad.training import train_network
-from recipes.english.phones import alignments
+from recipes.english.phones import Labels
 from recipes.english.speakers import Speakers
 from torch_pitchasr.dsp.context import Shape
 from torch_pitchasr.hmm.network import StateNetwork
@@ -51,10 +51,11 @@ def train_stream(
     options: argparse.Namespace,
     front: pa.nn.Frontend,
     network: StateNetwork,
+    labels: Mapping[str, Labels],
     scores: Callable[[], dict[str, float]],
 ) -> nn.Module:
     """``scores`` tells how a recogniser fares with the network as it is."""
-    train, dev = (Speakers(options, part, alignments(options, part)) for part in ("train", "dev"))
+    train, dev = (Speakers(options, part, labels[part]) for part in ("train", "dev"))
     sample = [heard(front, train, random.Random(seed)) for seed in range(12)]
     held_out = [heard(front, dev, random.Random(seed)) for seed in range(12)]
 

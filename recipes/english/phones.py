@@ -1,7 +1,7 @@
 """The phone model that aligns the broad data, and the alignments that the network learns from."""
 
 import argparse
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ import torch_pitchasr as pa
 from recipes.broad import corpora
 from recipes.broad.pool import RATE, Pool, Recording
 from recipes.common import cached, stage
+from recipes.peers.recognizers import moonshine
 from torch_pitchasr.data import pad_batch
 from torch_pitchasr.data.clips import length_buckets
 from torch_pitchasr.hmm.alignment import with_any_speech
@@ -23,6 +24,12 @@ from torch_pitchasr.io.grammars import read_lexicon
 FRAMING, TIED_STATES = pa.nn.Framing(RATE), 800
 _ONE_COMMAND_IN = 6
 """Thousands of clips of seven words would buy those words states of their own."""
+
+Labels = dict[str, np.ndarray]
+"""For each frame of each recording, its state and the number of its word.
+
+The state is -1 in a word that the lexicon lacks, and the word is -1 in silence.
+"""
 
 
 def cmudict() -> Lexicon:
@@ -55,8 +62,9 @@ def training_clips(options: argparse.Namespace, lexicon: Lexicon) -> PoolClips:
     return PoolClips(pool, chosen)
 
 
-def aligner(options: argparse.Namespace) -> pa.Recognizer:
-    if not (path := options.cache / "aligner.safetensors").exists():
+def first_aligner(options: argparse.Namespace) -> pa.Recognizer:
+    """Gaussians over cepstra, trained from nothing but the transcripts."""
+    if not (path := options.out / "aligner.safetensors").exists():
         with stage("the aligner"):
             lexicon = cmudict()
             pa.train(
@@ -65,18 +73,24 @@ def aligner(options: argparse.Namespace) -> pa.Recognizer:
                 lexicon=lexicon,
                 tied_states=TIED_STATES,
                 mixtures=8,
-                checkpoint_dir=options.cache / "aligner",
+                checkpoint_dir=options.out / "aligner",
             ).save(path)
     return pa.Recognizer.load(path)
 
 
-@torch.no_grad()
-def state_labels(model: pa.Recognizer, pool: Pool) -> dict[str, np.ndarray]:
-    """For each frame of each transcribed recording, its state and the number of its word.
+def transcribed(pool: Pool) -> list[Recording]:
+    """All its recordings. Where a corpus has no transcripts, the words are model-labelled."""
+    unknown = [recording for recording in pool.recordings if not recording.words]
+    heard = cached(
+        pool.path.with_name(f"{pool.path.name}-words.pickle"),
+        lambda: {r.id: tuple(moonshine(pool.read(r))) for r in unknown},
+    )
+    return [r._replace(words=r.words or heard[r.id]) for r in pool.recordings]
 
-    The state is -1 in a word that the lexicon lacks, and the word is -1 in silence.
-    """
-    recordings, labels, hmm = [r for r in pool.recordings if r.words], {}, model.hmm
+
+@torch.no_grad()
+def state_labels(model: pa.Recognizer, pool: Pool, recordings: list[Recording]) -> Labels:
+    labels, hmm = {}, model.hmm
     for batch in length_buckets([recording.length for recording in recordings], 60 * RATE):
         group = [recordings[index] for index in batch]
         out = model.frontend(*pad_batch([pool.clip(recording).waveform for recording in group]))
@@ -93,13 +107,18 @@ def state_labels(model: pa.Recognizer, pool: Pool) -> dict[str, np.ndarray]:
     return labels
 
 
-def alignments(options: argparse.Namespace, part: str) -> dict[str, np.ndarray]:
-    def compute() -> dict[str, np.ndarray]:
-        model = aligner(options)
+def alignments(
+    options: argparse.Namespace,
+    part: str,
+    model: pa.Recognizer,
+    chosen: Callable[[Pool], list[Recording]],
+) -> Labels:
+    def compute() -> Labels:
+        pool = corpora.speech(options, part)
         with stage(f"aligning {part}"):
-            return state_labels(model, corpora.speech(options, part))
+            return state_labels(model, pool, [r for r in chosen(pool) if r.words])
 
-    return cached(options.cache / f"alignments-{part}.pickle", compute)
+    return cached(options.out / "alignments" / f"{chosen.__name__}-{part}.pickle", compute)
 
 
 def word_spans(numbers: np.ndarray) -> list[tuple[int, int]]:

@@ -12,10 +12,13 @@ from torch import Tensor
 from recipes.broad import corpora
 from recipes.broad.pool import RATE, Recording
 from recipes.broad.scenes import Studio
-from recipes.english.phones import FRAMING, cut, word_spans
+from recipes.english.phones import FRAMING, Labels, cut, word_spans
 from torch_pitchasr.hmm.topology import SILENCE_STATES
 
-SHARES = {"librispeech": 0.68, "speechocean": 0.16, "an4": 0.1, "commands": 0.05, "fsdd": 0.01}
+SHARES = {
+    **{"librispeech": 0.6, "voices": 0.12, "speechocean": 0.13},
+    **{"an4": 0.09, "commands": 0.05, "fsdd": 0.01},
+}
 _SHORTEST_CUT = 22
 """Frames. A shorter word is too reduced to stand for one said alone."""
 
@@ -27,9 +30,7 @@ class Stretch(NamedTuple):
 
 
 class Speakers:
-    def __init__(
-        self, options: argparse.Namespace, part: str, labels: dict[str, np.ndarray]
-    ) -> None:
+    def __init__(self, options: argparse.Namespace, part: str, labels: Labels) -> None:
         self.studio, self.pool = Studio(options, part, RATE), corpora.speech(options, part)
         self.voices, self.labels = corpora.Voices(self.pool, SHARES, least_clarity=8), labels
         for recordings in self.voices.by_corpus.values():

@@ -13,7 +13,7 @@ import torch_pitchasr as pa
 from recipes.broad import corpora
 from recipes.broad.pool import RATE
 from recipes.broad.scenes import Studio
-from recipes.english.phones import alignments, cut, word_spans
+from recipes.english.phones import alignments, cut, transcribed, word_spans
 
 COMMANDS = (*corpora.UNSEEN_COMMANDS, "yes", "no", "on", "off", "stop")
 SNRS = (math.inf, 5.0, 15.0, 5.0)
@@ -31,8 +31,9 @@ def one_of(options: Iterable[str]) -> str:
 
 
 class Tasks:
-    def __init__(self, options: argparse.Namespace) -> None:
+    def __init__(self, options: argparse.Namespace, aligner: pa.Recognizer | None = None) -> None:
         self.options, self.draw = options, random.Random(0)
+        self.aligner = aligner or pa.Recognizer.english()
         self.studio, self.pool = Studio(options, "dev", RATE), corpora.speech(options, "dev")
 
     def _noise(self, samples: int) -> torch.Tensor:
@@ -83,7 +84,7 @@ class Tasks:
         return Task(f"public <said> = {' '.join(slots)};", inside, outside)
 
     def _phrases(self, count: int) -> Iterator[pa.Clip]:
-        labels = alignments(self.options, "dev")
+        labels = alignments(self.options, "dev", self.aligner, transcribed)
         known = [
             r
             for r in self.pool.recordings
