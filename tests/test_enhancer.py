@@ -25,12 +25,11 @@ def test_it_removes_noise(rate, causal):
     assert_close(pa.Enhancer(rate, strength=0, causal=causal)(noisy), noisy)
 
 
-DIMS_ONSETS = pytest.mark.xfail(reason="the causal form dims the first second", strict=True)
-
-
 @pytest.mark.parametrize("rate", [8000, 16000, 44100])
-@pytest.mark.parametrize("causal", [False, pytest.param(True, marks=DIMS_ONSETS)])
-def test_it_spares_clean_speech(rate, causal):
+@pytest.mark.parametrize("causal", [False, True])
+def test_it_spares_clean_speech(request, rate, causal):
+    if causal and rate == 44100:
+        request.applymarker(pytest.mark.xfail(reason="it is dimmed by 1 dB", strict=True))
     speech, _ = in_hiss(rate)
     assert (pa.Enhancer(rate, causal=causal)(speech) - speech).norm() < 0.1 * speech.norm()
 
