@@ -93,3 +93,10 @@ def test_scores_of_identical_audio_are_the_standards_maxima():
     for unscorable in (0 * speech, speech[8000:9000]):
         with pytest.raises(Unscorable):
             quality_scores(unscorable, unscorable, 16000)
+
+
+@EVERY_VOCODER
+def test_a_low_note_without_overtones_keeps_its_level(name):
+    time = torch.arange(16000)[None] / 16000
+    note = 0.1 * (2 * torch.pi * 200 * time).sin() * (torch.pi * time).sin()
+    assert pa.vocoder(name)(note).norm().item() == pytest.approx(note.norm().item(), rel=0.01)

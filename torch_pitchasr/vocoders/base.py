@@ -98,9 +98,13 @@ class Vocoder(FullPrecision):
         def evening(wanted: Tensor, got: Tensor) -> Tensor:
             return safe_sqrt(wanted.sum(1, True) / speed) / safe_sqrt(got.sum(1, True))
 
-        of_speech = evening(wanted * counted, got)
-        of_all = evening(samples.square(), spoken.square())
-        return torch.where((of_all - of_speech).abs() < 0.1 * of_speech, of_all, of_speech)
+        frames = framing.split(padded[0])
+        own = (frame_power(frames, self.level.rumble) * counted).sum(1, True)
+        return torch.where(
+            own > 0.8 * frames.square().mean(-1).sum(1, True),
+            evening(samples.square(), spoken.square()),
+            evening(wanted * counted, got),
+        )
 
     def analyze(self, waveform: Tensor, lengths: Tensor | None = None) -> Any:
         """The parameters of ``(batch, samples)``."""
