@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 from torch_pitchasr.dsp.boundary import FullPrecision, check_batch, full_precision, like_input
 from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.dsp.gradients import safe_sqrt
-from torch_pitchasr.dsp.level import LevelNormalization, frame_power, rumble_basis
+from torch_pitchasr.dsp.level import frame_power, rumble_basis, speech_level
 from torch_pitchasr.dsp.padding import (
     centred,
     extend_edges,
@@ -44,6 +44,7 @@ class Vocoder(FullPrecision):
     noise: Tensor
     frequencies: Tensor
     rumble: Tensor
+    smeared_rumble: Tensor
 
     def __init__(self, sample_rate: int, order: int = 39, tracker: str = DEFAULT_TRACKER) -> None:
         super().__init__()
@@ -59,9 +60,9 @@ class Vocoder(FullPrecision):
             _NOISE_SECONDS * sample_rate, generator=torch.Generator().manual_seed(0)
         )
         self.register_buffer("noise", noise, persistent=False)
-        self.level = LevelNormalization(self.tracker.framing)
-        rumble = rumble_basis(self.tracker.framing, _SMEARED_HUM_HZ)
-        self.register_buffer("rumble", rumble, persistent=False)
+        self.register_buffer("rumble", rumble_basis(self.tracker.framing), persistent=False)
+        smeared = rumble_basis(self.tracker.framing, _SMEARED_HUM_HZ)
+        self.register_buffer("smeared_rumble", smeared, persistent=False)
         self.register_buffer(
             "frequencies", torch.fft.rfftfreq(self.n_fft, 1 / sample_rate), persistent=False
         )
@@ -87,21 +88,22 @@ class Vocoder(FullPrecision):
     ) -> Tensor:
         """What gives ``spoken`` the energy of ``samples``, unless hum or intruders make it up."""
         framing = self.tracker.framing
-        padded = [pad(x, (framing.frame_length,) * 2) for x in (samples, spoken)]
-        wanted, got = (frame_power(framing.split(x), self.rumble) for x in padded)
-        lengths = full_lengths(samples, lengths) + 2 * framing.frame_length
-        intruding = self.level(padded[0], lengths)[1].intruding.to(wanted.dtype)
+        given, made = (
+            framing.split(pad(x, (framing.frame_length,) * 2)) for x in (samples, spoken)
+        )
+        power = frame_power(given, self.rumble)
+        wanted, got = (frame_power(x, self.smeared_rumble) for x in (given, made))
+        frames = framing.count(full_lengths(samples, lengths) + 2 * framing.frame_length)
+        intruding = speech_level(power, frames).intruding.to(power.dtype)
         counted = running_minimum(1 - intruding, _SMEARED_FRAMES, _SMEARED_FRAMES)
         source = (torch.arange(got.shape[1], device=got.device) * speed).long()
-        got = got * counted.gather(1, source.minimum(framing.count(lengths)[:, None] - 1))
+        got = got * counted.gather(1, source.minimum(frames[:, None] - 1))
 
         def evening(wanted: Tensor, got: Tensor) -> Tensor:
             return safe_sqrt(wanted.sum(1, True) / speed) / safe_sqrt(got.sum(1, True))
 
-        frames = framing.split(padded[0])
-        own = (frame_power(frames, self.level.rumble) * counted).sum(1, True)
         return torch.where(
-            own > 0.8 * frames.square().mean(-1).sum(1, True),
+            (power * counted).sum(1, True) > 0.8 * given.square().mean(-1).sum(1, True),
             evening(samples.square(), spoken.square()),
             evening(wanted * counted, got),
         )
