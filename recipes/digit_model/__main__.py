@@ -11,7 +11,7 @@ from torch.nn.utils import parametrize
 
 import torch_pitchasr as pa
 from recipes.broad.corpora import FOLDERS
-from recipes.broad.training import halve, train_network, training_arguments
+from recipes.broad.training import halve, started, train_network, training_arguments
 from recipes.common import parse, stage
 from recipes.digit_model.strings import MODEL_RATE, Strings
 from recipes.digits import DIGITS
@@ -90,7 +90,7 @@ def main() -> None:
                 mixtures, name, Faster(factor, name == "log_weights")
             )
     model.hmm.log_transitions.requires_grad_(False)
-    learning = nn.ModuleList([model.frontend.mask.network, model.hmm.mixtures])
+    learning = started(nn.ModuleList([model.frontend.mask.network, model.hmm.mixtures]), options)
     train_network(
         learning,
         partial(strings.batch, seconds=BATCH_SECONDS),
