@@ -33,7 +33,7 @@ def one_of(options: Iterable[str]) -> str:
 class Tasks:
     def __init__(self, options: argparse.Namespace, aligner: pa.Recognizer | None = None) -> None:
         self.options, self.draw = options, random.Random(0)
-        self.aligner = aligner or pa.Recognizer.english()
+        self.aligner = aligner
         self.studio, self.pool = Studio(options, "dev", RATE), corpora.speech(options, "dev")
 
     def _noise(self, samples: int) -> torch.Tensor:
@@ -84,7 +84,9 @@ class Tasks:
         return Task(f"public <said> = {' '.join(slots)};", inside, outside)
 
     def _phrases(self, count: int) -> Iterator[pa.Clip]:
-        labels = alignments(self.options, "dev", self.aligner, transcribed)
+        labels = alignments(
+            self.options, "dev", self.aligner or pa.Recognizer.english(), transcribed
+        )
         known = [
             r
             for r in self.pool.recordings
