@@ -24,7 +24,7 @@ from torch_pitchasr.hmm.lexicon import Pronunciations, spoken_words
 from torch_pitchasr.hmm.model import HMM
 from torch_pitchasr.hmm.paths import Spoken, words_along
 from torch_pitchasr.hmm.phones import PhoneHMM
-from torch_pitchasr.hmm.pruning import pruned_scores
+from torch_pitchasr.hmm.pruning import pruned_scores, shortlisted_scores
 from torch_pitchasr.hmm.words import Word, accepted, timed_words
 from torch_pitchasr.io.grammars import read_grammar, read_lexicon
 from torch_pitchasr.io.htk_import import import_htk
@@ -234,7 +234,10 @@ class Recognizer(nn.Module):
             and not torch.is_grad_enabled()
         ):
             return pruned_scores(hmm, out.features, out.lengths, mask, self.beam, self.graph), None
-        streams = hmm.stream_scores(out.features, out.lengths, mask, needed)
+        if hmm.neural_stream is None or needed is None or torch.is_grad_enabled():
+            streams = hmm.stream_scores(out.features, out.lengths, mask, needed)
+        else:
+            streams = shortlisted_scores(hmm, out.features, out.lengths, mask)
         return hmm.weighted(streams), streams.get(hmm.neural_stream)  # type: ignore[arg-type]
 
     def best_path(self, waveform: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, Tensor]:

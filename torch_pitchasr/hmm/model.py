@@ -163,14 +163,19 @@ class HMM(nn.Module):
         return self.weighted(self.stream_scores(features, lengths, mask, needed))
 
     def stream_scores(
-        self, features: Tensor, lengths: Tensor | None, mask: Tensor | None, needed: Tensor | None
+        self,
+        features: Tensor,
+        lengths: Tensor | None,
+        mask: Tensor | None,
+        needed: Tensor | None,
+        only: Sequence[int] | None = None,
     ) -> dict[int, Tensor]:
         """The log likelihoods of each stream that has any weight, by its number."""
         options = {"floor": self.floor, "mask_deltas": self.mask_deltas, "needed": needed}
         return {
             number: self.mixtures[number](part, lengths, None if number else mask, **options)
             for number, part in enumerate(self.by_stream(features))
-            if self.streams[number].weight
+            if self.streams[number].weight and (only is None or number in only)
         }
 
     def weighted(self, stream_scores: Mapping[int, Tensor]) -> Tensor:

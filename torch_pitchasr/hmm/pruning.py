@@ -10,7 +10,7 @@ from torch_pitchasr.hmm.graphs import Graph
 from torch_pitchasr.hmm.model import HMM
 from torch_pitchasr.kernels.constants import MIN_POSTERIOR
 
-_STRIDE = 4
+_STRIDE, _SHORTLIST_BEAM = 4, 6.0
 
 
 @torch.no_grad()
@@ -40,3 +40,22 @@ def pruned_scores(
     needed = posteriors >= MIN_POSTERIOR
     needed[:, ::_STRIDE] = False
     return torch.where(needed, hmm(features, lengths, mask, needed), estimate)
+
+
+def shortlisted_scores(
+    hmm: HMM, features: Tensor, lengths: Tensor, mask: Tensor | None
+) -> dict[int, Tensor]:
+    """Each stream's scores. The mixtures score only the states that the network finds likely.
+
+    The other states get the lowest score on their frame's shortlist.
+    """
+    network = hmm.neural_stream
+    assert network is not None
+    neural = hmm.stream_scores(features, lengths, mask, None, only=[network])[network]
+    near = neural >= neural.amax(-1, keepdim=True) - _SHORTLIST_BEAM
+    others = [number for number in range(len(hmm.streams)) if number != network]
+    streams = hmm.stream_scores(features, lengths, mask, near, only=others)
+    for number, scores in streams.items():
+        lowest = scores.where(near, math.inf).amin(-1, keepdim=True)
+        streams[number] = scores.where(near, lowest)
+    return streams | {network: neural}
