@@ -53,14 +53,10 @@ def slots(arcs: Sequence[WordArc], words: Iterable[str]) -> dict[str, str] | Non
 
 
 def report(options: argparse.Namespace) -> str:
-    labels = sorted(json.loads((options.coffee / "label.json").read_text()).items())[
-        :: options.every
-    ]
-    wanted = [{tag: value.strip() for tag, value in label["slots"].items()} for _, label in labels]
-    orders = [
-        pa.Clip(name, pa.load_audio(options.coffee / "clean" / name, RATE)[0][0])
-        for name, _ in labels
-    ]
+    labels = json.loads((options.coffee / "label.json").read_text())
+    paths = sorted((options.coffee / "clean").glob("*.wav"))[:: options.every]
+    orders = [pa.Clip(path.name, pa.load_audio(path, RATE)[0][0]) for path in paths]
+    wanted = [{tag: said.strip() for tag, said in labels[o.id]["slots"].items()} for o in orders]
     kitchen = pa.load_audio(options.coffee / "kitchen.wav", RATE)[0][0]
     model, shares = pa.Recognizer.english(grammar=GRAMMAR, reject=False), defaultdict(dict)
     for snr in SNRS:
