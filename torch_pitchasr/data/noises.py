@@ -9,8 +9,9 @@ from torch_pitchasr.io.audio import load_audio
 from torch_pitchasr.io.folders import audio_files
 
 
-def load_noises(path: Path, sample_rate: int = 8000) -> dict[str, Tensor]:
+def load_noises(path: str | Path, sample_rate: int = 8000) -> dict[str, Tensor]:
     """One recording, or each one under a folder, by name."""
+    path = Path(path)
     files = audio_files(path) if path.is_dir() else [path]
     if not files:
         raise FileNotFoundError(f"{path}: no audio files here; any recordings of noise will do")
