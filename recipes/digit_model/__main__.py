@@ -1,4 +1,7 @@
-"""Train the packaged digit model on the broad data: by Baum-Welch, and then to tell words apart."""
+"""Train the packaged digit model on the broad data: by Baum-Welch, and then to tell words apart.
+
+With --start-from, that model goes on learning to tell words apart.
+"""
 
 import argparse
 import random
@@ -11,7 +14,7 @@ from torch.nn.utils import parametrize
 
 import torch_pitchasr as pa
 from recipes.broad.corpora import FOLDERS
-from recipes.broad.training import halve, started, train_network, training_arguments
+from recipes.broad.training import halve, train_network, training_arguments
 from recipes.common import parse, stage
 from recipes.digit_model.strings import MODEL_RATE, Strings
 from recipes.digits import DIGITS
@@ -22,6 +25,12 @@ from torch_pitchasr.training.discriminative import mmi_loss
 
 CLIPS, BATCH_SECONDS, ACOUSTIC_SCALE, MARGIN = 9000, 40, 0.1, 0.15
 PENALTIES = (-10.0, 0.0, 10.0, 20.0, 30.0, 45.0, 60.0, 80.0)
+SHARES = {"md-hybrid": 0.62, "md-tunnel": 0.24, "mfcc": 0.14}
+"""Of the batches. Users also put each stream alone behind other front ends, and streams that only
+ever learn together come to lean on each other."""
+
+Batch = tuple[str, list[pa.Clip]]
+"""The front end that hears it, and the clips."""
 
 
 def most_likely_model(options: argparse.Namespace, strings: Strings) -> pa.Recognizer:
@@ -58,8 +67,19 @@ class Faster(nn.Module):
         return value / self.factor
 
 
-def losses(model: pa.Recognizer, clips: list[pa.Clip]) -> dict[str, Tensor]:
+def sharing_streams(model: pa.Recognizer) -> dict[str, pa.Recognizer]:
+    """The model behind each front end of ``SHARES``, all with the same Gaussians."""
+    systems = {"md-hybrid": model}
+    for name, mixtures in zip(("md-tunnel", "mfcc"), model.hmm.mixtures, strict=True):
+        systems[name] = model.with_frontend(name).requires_grad_(False)
+        systems[name].hmm.mixtures[0] = mixtures
+    return systems
+
+
+def losses(systems: dict[str, pa.Recognizer], batch: Batch) -> dict[str, Tensor]:
     """The transcript must win although its own states are held back by a margin."""
+    name, clips = batch
+    model = systems[name]
     hmm, (scores, frames) = model.hmm, model(torch.stack([clip.waveform for clip in clips]))
     transcripts = hmm.transcript_graphs([clip.words for clip in clips])
     right = hmm.align(scores, frames, transcripts)[..., None] == torch.arange(hmm.n_states)
@@ -67,7 +87,7 @@ def losses(model: pa.Recognizer, clips: list[pa.Clip]) -> dict[str, Tensor]:
         2, hmm.state_units(), right.float()
     )
     scores = scores - MARGIN / ACOUSTIC_SCALE * in_word[..., hmm.state_units()]
-    return {"mmi": mmi_loss(hmm, scores, frames, transcripts, model.graph, ACOUSTIC_SCALE)}
+    return {name: mmi_loss(hmm, scores, frames, transcripts, model.graph, ACOUSTIC_SCALE)}
 
 
 def dev_task(options: argparse.Namespace, count: int) -> Task:
@@ -83,22 +103,27 @@ def dev_task(options: argparse.Namespace, count: int) -> Task:
 def main() -> None:
     options = parse(training_arguments(__doc__, "digit_model", FOLDERS, 3000, 4e-4))
     strings = Strings(options, "train")
-    model, watched = most_likely_model(options, strings), dev_task(options, 400)
+    if options.start_from:
+        model = pa.Recognizer.load(options.start_from)
+    else:
+        model = most_likely_model(options, strings)
+    systems, watched = sharing_streams(model), dev_task(options, 400)
+
+    def batch(draw: random.Random) -> Batch:
+        (name,) = draw.choices(list(SHARES), list(SHARES.values()))
+        return name, strings.batch(draw, BATCH_SECONDS)
+
+    def dev_errors() -> dict[str, float]:
+        return {n: decoding.HeardTask(s, watched).errors()[0] for n, s in systems.items()}
+
     for mixtures in model.hmm.stream_mixtures():
         for name, factor in ("means", 30), ("log_variances", 15), ("log_weights", 30):
             parametrize.register_parametrization(
                 mixtures, name, Faster(factor, name == "log_weights")
             )
     model.hmm.log_transitions.requires_grad_(False)
-    learning = started(nn.ModuleList([model.frontend.mask.network, model.hmm.mixtures]), options)
-    train_network(
-        learning,
-        partial(strings.batch, seconds=BATCH_SECONDS),
-        partial(losses, model),
-        lambda: {"errors": decoding.HeardTask(model, watched).errors(PENALTIES).min()},
-        options,
-        "discriminative",
-    )
+    learning = nn.ModuleList([model.frontend.mask.network, model.hmm.mixtures])
+    train_network(learning, batch, partial(losses, systems), dev_errors, options, "discriminative")
     settle(learning)
     halve(learning)
     with stage("decoding settings"):
