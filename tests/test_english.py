@@ -83,9 +83,10 @@ def test_a_large_grammar_is_searched_with_a_beam_to_the_same_words(english):
 def test_the_gaussians_score_only_the_states_that_the_network_finds_likely(english):
     model = english.with_grammar(DIGITS)
     out = model.frontend(pa.mix(CLIPS[2].waveform, torch.randn(50000), 5, 16000)[None])
-    exact, spared = model.scores(out), model.scores(out, model.graph.uses(model.hmm.n_states))
-    same = torch.isclose(exact, spared, atol=1e-4)
-    assert same.gather(-1, exact.topk(3).indices).float().mean() > 0.99
+    used = model.graph.uses(model.hmm.n_states)
+    exact, spared = model.scores(out), model.scores(out, used)
+    same = torch.isclose(exact, spared, atol=1e-4)[..., used[0, 0]]
+    assert same.gather(-1, exact[..., used[0, 0]].argmax(-1, True)).float().mean() > 0.99
     assert same.float().mean() < 0.3
     paths = [model.hmm.best_path(scores, out.lengths, model.graph)[1] for scores in (exact, spared)]
     assert (paths[0] == paths[1]).float().mean() > 0.9

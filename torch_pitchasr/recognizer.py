@@ -237,7 +237,7 @@ class Recognizer(nn.Module):
         if hmm.neural_stream is None or needed is None or torch.is_grad_enabled():
             streams = hmm.stream_scores(out.features, out.lengths, mask, needed)
         else:
-            streams = shortlisted_scores(hmm, out.features, out.lengths, mask)
+            streams = shortlisted_scores(hmm, out.features, out.lengths, mask, needed)
         return hmm.weighted(streams), streams.get(hmm.neural_stream)  # type: ignore[arg-type]
 
     def best_path(self, waveform: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, Tensor]:

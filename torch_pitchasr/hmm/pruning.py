@@ -43,16 +43,17 @@ def pruned_scores(
 
 
 def shortlisted_scores(
-    hmm: HMM, features: Tensor, lengths: Tensor, mask: Tensor | None
+    hmm: HMM, features: Tensor, lengths: Tensor, mask: Tensor | None, needed: Tensor
 ) -> dict[int, Tensor]:
-    """Each stream's scores. The mixtures score only the states that the network finds likely.
+    """Each stream's scores. The mixtures score only the network's favourites among ``needed``.
 
     The other states get the lowest score on their frame's shortlist.
     """
     network = hmm.neural_stream
     assert network is not None
     neural = hmm.stream_scores(features, lengths, mask, None, only=[network])[network]
-    near = neural >= neural.amax(-1, keepdim=True) - _SHORTLIST_BEAM
+    open_scores = neural.where(needed, -math.inf)
+    near = open_scores >= open_scores.amax(-1, keepdim=True) - _SHORTLIST_BEAM
     others = [number for number in range(len(hmm.streams)) if number != network]
     streams = hmm.stream_scores(features, lengths, mask, near, only=others)
     for number, scores in streams.items():
