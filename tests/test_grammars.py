@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 import torch_pitchasr as pa
 from tests.mutations import SEEDED, mutated
 from tests.signals import spoken
+from torch_pitchasr.hmm.grammar import spelling_out
 from torch_pitchasr.hmm.jsgf import parse_jsgf
 from torch_pitchasr.io.grammars import read_grammar, read_lexicon
 
@@ -36,17 +37,31 @@ def grown(parts):
 @settings(SEEDED, max_examples=60)
 @given(st.recursive(st.sampled_from([("a", "a"), ("b", "b"), ("<NULL>", "")]), grown, max_leaves=6))
 def test_a_grammar_allows_what_its_regular_expression_matches(expression):
-    graph = HMM.graphs([parse_jsgf(f"public <r> = <inner>; <inner> = {expression[0]};")])
+    arcs = parse_jsgf(f"public <r> = <inner>; <inner> = {expression[0]};")
+    graph = HMM.graphs([arcs])
     for words in (w for size in range(4) for w in itertools.product("ab", repeat=size)):
-        assert (score_of(graph, words) > -math.inf) == bool(
-            re.fullmatch(expression[1], "".join(words))
-        )
+        allowed, own = bool(re.fullmatch(expression[1], "".join(words))), spelling_out(arcs, words)
+        assert (score_of(graph, words) > -math.inf) == allowed == bool(own)
+        assert not own or score_of(HMM.graphs([own]), words) == score_of(graph, words)
 
 
 def test_weights_and_a_rule_that_ends_in_itself():
     graph = HMM.graphs([parse_jsgf("public <r> = /8/ a [<r>] | /2/ b;")])
     gap = (score_of(graph, "aa") - score_of(graph, "ab")) * HMM.acoustic_scale
     assert gap == pytest.approx(math.log(4), abs=1e-4) and score_of(graph, "ba") == -math.inf
+
+
+@pytest.mark.parametrize(
+    ("rule", "repeated"),
+    [("a b b", 0), ("a [b] [b]", 0), ("a b+", 2), ("(a | b)*", 3), ("a <more>", 2)],
+)
+def test_only_words_that_may_repeat_pay_the_repeat_penalty(rule, repeated):
+    grammar = read_grammar(None, f"public <r> = {rule}; <more> = b [<more>];")[0]
+    wary = HMM.rebuilt(repeat_penalty=7.0)
+    plain = score_of(HMM.graphs([grammar.arcs]), "abb")
+    for graph in wary.graphs([grammar.arcs]), wary.transcript_graphs([["a", "b", "b"]], grammar):
+        assert plain - score_of(graph, "abb") == pytest.approx(7 * repeated, abs=1e-4)
+    assert score_of(wary.transcript_graphs([["a", "b", "b"]], grammar), "ab") == -math.inf
 
 
 def test_tags_come_back_with_their_words_and_are_saved(tmp_path):

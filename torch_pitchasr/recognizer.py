@@ -98,7 +98,7 @@ class Recognizer(nn.Module):
     @property
     def graph(self) -> Graph:
         """What it decodes with, built once."""
-        built_from = self.hmm, self.grammar, self.device
+        built_from = self.hmm, self.hmm.repeat_penalty, self.grammar, self.device
         if self._built is None or self._built[0] != built_from:
             if self.grammar is None and isinstance(self.hmm, PhoneHMM):
                 raise ValueError(

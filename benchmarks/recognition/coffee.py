@@ -15,7 +15,7 @@ from benchmarks.measure import timed
 from benchmarks.recognition import systems
 from recipes.held_out import RATE
 from torch_pitchasr.evaluation import markdown_table
-from torch_pitchasr.hmm.grammar import WordArc
+from torch_pitchasr.hmm.grammar import WordArc, spelling_out
 from torch_pitchasr.hmm.words import accepted
 
 GRAMMAR = Path(__file__).with_name("coffee.jsgf").read_text()
@@ -34,21 +34,11 @@ def in_kitchen(clip: pa.Clip, kitchen: Tensor, snr: float) -> pa.Clip:
 
 def slots(arcs: Sequence[WordArc], words: Iterable[str]) -> dict[str, str] | None:
     """The words under each tag, if the grammar allows them."""
-    reached = {0: ()}
-    for word in [*words, None]:
-        while new := {
-            arc.target: reached[arc.source]
-            for arc in arcs
-            if arc.word is None and arc.source in reached and arc.target not in reached
-        }:
-            reached |= new
-        if word is not None:
-            taken = (arc for arc in arcs if arc.word == word and arc.source in reached)
-            reached = {arc.target: (*reached[arc.source], arc) for arc in taken}
-    filled = defaultdict(list)
-    for arc in reached.get(1, ()):
+    said, filled, state = spelling_out(arcs, list(words)), defaultdict(list), 0
+    while arc := next((arc for arc in said if arc.source == state), None):
         for tag in arc.tags:
             filled[tag].append(arc.word)
+        state = arc.target
     return {tag: " ".join(said) for tag, said in filled.items()} or None
 
 

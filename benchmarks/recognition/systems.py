@@ -66,7 +66,7 @@ def sphinx_settings(options: argparse.Namespace) -> dict[str, Any]:
 
     def choose() -> dict[str, Any]:
         dev = Tasks(options)
-        tasks, best = (dev.commands(300), dev.sentences(80)), {}
+        tasks, best = (dev.commands(300), dev.sentences(80), dev.optional_words(60)), {}
         least = cost(tasks, best)
         for name, values in _SPHINX_CHOICES.items():
             for trial in [best | {name: value} for value in values[1:]]:

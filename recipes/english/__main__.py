@@ -83,10 +83,15 @@ def main() -> None:
     )
     halve(model.hmm.mixtures)
     with stage("decoding settings"):
-        chosen = tasks.commands(600), tasks.sentences(160), tasks.spelling()
-        heard = [decoding.HeardTask(model, task) for task in chosen]
-        decoding.choose_weights(model, heard)
-        decoding.calibrate(model, heard)
+        commands, sentences, optional, spelling = (
+            decoding.HeardTask(model, task)
+            for task in (
+                *(tasks.commands(600), tasks.sentences(160)),
+                *(tasks.optional_words(120), tasks.spelling()),
+            )
+        )
+        decoding.choose_weights(model, [commands, sentences, optional], spelling)
+        decoding.calibrate(model, [commands, sentences, spelling])
     model.save(options.out / "english.safetensors")
 
 

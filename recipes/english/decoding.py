@@ -13,7 +13,7 @@ from recipes.english.tasks import Task
 from torch_pitchasr.evaluation.results import error_counts
 from torch_pitchasr.hmm.confidence import UNCALIBRATED, confidences, fit_calibration
 
-MASKED_WEIGHTS, PENALTIES = (0.02, 0.04, 0.07, 0.1, 0.15), (0.0, 4.0, 8.0, 12.0, 18.0)
+MASKED_WEIGHTS, PENALTIES = (0.02, 0.04, 0.07, 0.1, 0.15), (0.0, 4.0, 8.0, 12.0, 18.0, 26.0)
 
 
 class HeardTask:
@@ -67,17 +67,17 @@ def weigh(model: pa.Recognizer, *weights: float) -> None:
     ]
 
 
-def choose_weights(model: pa.Recognizer, tasks: Sequence[HeardTask]) -> None:
-    """By the mean of the logarithms of the tasks' error rates."""
-    costs = {}
+def choose_weights(model: pa.Recognizer, bounded: Sequence[HeardTask], loop: HeardTask) -> None:
+    """By the mean of the logarithms of the tasks' error rates. The loop has its own penalty."""
+    model.hmm.repeat_penalty, choices = 0.0, []
     for weight in 0, *MASKED_WEIGHTS:
         weigh(model, weight, 1)
-        errors = np.stack([task.errors(PENALTIES) for task in tasks])
+        errors = np.stack([task.errors(PENALTIES) for task in (*bounded, loop)])
         print(f"missing-data weight {weight}: errors {errors.min(1).round(1)}", flush=True)
-        costs |= dict(
-            zip(itertools.product([weight], PENALTIES), np.log(errors).mean(0), strict=True)
-        )
-    weight, model.hmm.word_penalty = min((key for key in costs if key[0]), key=costs.get)
+        costs = np.log(errors[:-1]).sum(0), np.log(errors[-1])
+        choices.append((sum(map(min, costs)), weight, *(PENALTIES[c.argmin()] for c in costs)))
+    _, weight, model.hmm.word_penalty, in_loops = min(choices[1:])
+    model.hmm.repeat_penalty = in_loops - model.hmm.word_penalty
     weigh(model, weight, 1)
 
 

@@ -83,6 +83,16 @@ class Tasks:
         inside, outside = self._in_noise(phrases[:count]), self._in_noise(phrases[count:])
         return Task(f"public <said> = {' '.join(slots)};", inside, outside)
 
+    def optional_words(self, count: int) -> Task:
+        """Phrases in which any word may be left out, and another may come between any two."""
+        phrases = list(self._phrases(count))
+        spoken = [word for clip in phrases for word in clip.words]
+        options = (
+            " ".join(f"[{word}] [{self.draw.choice(spoken)}]" for word in clip.words)
+            for clip in phrases
+        )
+        return Task(f"public <said> = {one_of(options)};", self._in_noise(phrases), [])
+
     def _phrases(self, count: int) -> Iterator[pa.Clip]:
         labels = alignments(
             self.options, "dev", self.aligner or pa.Recognizer.english(), transcribed

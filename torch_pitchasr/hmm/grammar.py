@@ -1,5 +1,6 @@
 """What may be said: expressions over words, and the network of words that they unfold into."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -55,6 +56,8 @@ class WordArc(NamedTuple):
     """None for an arc that is passed without a word."""
     weight: float = 0.0
     tags: tuple[str, ...] = ()
+    repeats: bool = False
+    """Whether it lies in a part that may be said any number of times."""
 
 
 class Grammar(NamedTuple):
@@ -78,6 +81,29 @@ def word_loop(phrases: Iterable[tuple[str, ...]]) -> list[WordArc]:
     return unfold(optional(Repeat(one_of(map(Series, phrases)))), {})
 
 
+def spelling_out(network: Sequence[WordArc], words: Sequence[str]) -> list[WordArc]:
+    """The network's paths that say just these words, with their weights. There may be none."""
+    leaving = defaultdict(list)
+    for arc in network:
+        if arc.word is None or arc.word in words:
+            leaving[arc.source].append(arc)
+    # A place is a state and the count of words said on the way to it.
+    numbers, pending, arcs = {(0, 0): 0, (1, len(words)): 1}, [(0, 0)], []
+    while pending:
+        state, said = place = pending.pop()
+        for arc in leaving[state]:
+            if arc.word is None or arc.word in words[said : said + 1]:
+                reached = arc.target, said + (arc.word is not None)
+                if reached not in numbers:
+                    numbers[reached] = len(numbers)
+                    pending.append(reached)
+                arcs.append(arc._replace(source=numbers[place], target=numbers[reached]))
+    useful = {1}
+    while more := {arc.source for arc in arcs if arc.target in useful} - useful:
+        useful |= more
+    return [arc for arc in arcs if arc.target in useful]
+
+
 def unfold(root: Expression, rules: Mapping[str, Expression]) -> list[WordArc]:
     """The network of ``root``. A rule may end by referring to itself, which makes a loop."""
     unfolding = _Unfolding(rules)
@@ -94,6 +120,7 @@ class _Unfolding:
         self.arcs: list[WordArc] = []
         self.open_rules: dict[str, tuple[int, int]] = {}
         self.empty_rules: dict[str, bool] = {}
+        self.loop_starts: set[int] = set()
 
     def _state(self) -> int:
         self.n_states += 1
@@ -128,18 +155,26 @@ class _Unfolding:
                 self.arcs.append(WordArc(last, end, None))
                 if self._may_be_empty(inner):
                     self.arcs.append(WordArc(start, end, None, weight))
+                before = len(self.arcs)
                 self.add(self._never_empty(inner), first, last, 0.0, tags)
+                self._mark_repeated(before)
             case Reference(rule) if rule in self.open_rules:
                 first, last = self.open_rules[rule]
                 if last != end:
                     raise ValueError(f"<{rule}> refers to itself other than at its end")
                 self.arcs.append(WordArc(start, first, None, weight))
+                self.loop_starts.add(first)
             case Reference(rule):
-                first = self._state()
+                first, before = self._state(), len(self.arcs)
                 self.open_rules[rule] = first, end
                 self.arcs.append(WordArc(start, first, None, weight))
                 self.add(self.rules[rule], first, end, 0.0, tags)
                 del self.open_rules[rule]
+                if first in self.loop_starts:
+                    self._mark_repeated(before)
+
+    def _mark_repeated(self, first_arc: int) -> None:
+        self.arcs[first_arc:] = [arc._replace(repeats=True) for arc in self.arcs[first_arc:]]
 
     def _may_be_empty(self, part: Expression) -> bool:
         match part:

@@ -100,8 +100,9 @@ class GraphCompiler:
         units: Sequence[Unit],
         log_transitions: Tensor,
         spell: Callable[[str], Sequence[Spelling]],
+        repeat_weight: float = 0.0,
     ) -> None:
-        self.spell = spell
+        self.spell, self.repeat_weight = spell, repeat_weight
         self.fillers = {
             u.name: [(i, u.states)] for i, u in enumerate(units) if u.name in (SILENCE, PAUSE)
         }
@@ -123,8 +124,10 @@ class GraphCompiler:
                 nodes.arcs.append(
                     (departures[arc.source], departures[arc.target], _FREE, _FREE, arc.weight)
                 )
-            for spelling in () if arc.word is None else self.spell(arc.word):
-                nodes.bridge(departures[arc.source], spelling, arrivals[arc.target], arc)
+                continue
+            word = arc._replace(weight=arc.weight + self.repeat_weight * arc.repeats)
+            for spelling in self.spell(arc.word):
+                nodes.bridge(departures[arc.source], spelling, arrivals[arc.target], word)
         pause = self.fillers.get(PAUSE)
         skip = self.topologies[pause[0][0]].skip if pause else _FREE
         for state, arrival in arrivals.items():

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torch_pitchasr.dsp.context import Shape
 from torch_pitchasr.hmm.confidence import UNCALIBRATED
-from torch_pitchasr.hmm.grammar import WordArc, word_chain, word_loop
+from torch_pitchasr.hmm.grammar import Grammar, WordArc, spelling_out, word_chain, word_loop
 from torch_pitchasr.hmm.graphs import Graph, GraphCompiler, Spelling, stack_graphs
 from torch_pitchasr.hmm.mixtures import GaussianMixtures
 from torch_pitchasr.hmm.network import StateNetwork
@@ -48,6 +48,8 @@ class HMM(nn.Module):
         floor: The least value of a static channel, which bounds the unreliable ones.
         mask_deltas: Weight each delta by its channel's mask, or else leave the deltas unmasked.
         word_penalty: Log probability that each word costs. Raise it against insertions.
+        repeat_penalty: What a word costs besides, where a grammar lets it repeat. A loop invites
+            insertions, while a penalty that stops them would delete a command's optional words.
         acoustic_scale: Frames are not independent, so scores count this much beside a grammar's
             weights, and in a posterior.
         calibration: What turns the evidence for a word into its confidence.
@@ -67,6 +69,7 @@ class HMM(nn.Module):
         mask_deltas: bool = True,
         word_penalty: float = 0.0,
         *,
+        repeat_penalty: float = 0.0,
         acoustic_scale: float = 0.2,
         calibration: Sequence[float] = UNCALIBRATED,
         rejection_threshold: float = 0.5,
@@ -77,7 +80,7 @@ class HMM(nn.Module):
         self.streams = [_stream(*stream) for stream in streams]
         self.floor, self.mask_deltas, self.word_penalty = floor, mask_deltas, word_penalty
         self.acoustic_scale, self.calibration = acoustic_scale, tuple(calibration)
-        self.rejection_threshold = rejection_threshold
+        self.repeat_penalty, self.rejection_threshold = repeat_penalty, rejection_threshold
         names = [unit.name for unit in self.units]
         if SILENCE not in names or len(set(names)) < len(names):
             raise ValueError(f"units need distinct names, and one of them must be {SILENCE}")
@@ -98,7 +101,7 @@ class HMM(nn.Module):
     @property
     def settings(self) -> dict[str, Any]:
         """The arguments that build this model again."""
-        names = "units", "streams", "floor", "mask_deltas", "word_penalty"
+        names = "units", "streams", "floor", "mask_deltas", "word_penalty", "repeat_penalty"
         judging = "acoustic_scale", "calibration", "rejection_threshold"
         return {name: getattr(self, name) for name in names + judging}
 
@@ -139,7 +142,8 @@ class HMM(nn.Module):
         return torch.tensor(units, device=self.log_transitions.device)
 
     def graphs(self, networks: Sequence[Sequence[WordArc]], open_ended: bool = False) -> Graph:
-        compiler = GraphCompiler(self.units, self.log_transitions, self.speller())
+        repeat_weight = -self.repeat_penalty * self.acoustic_scale
+        compiler = GraphCompiler(self.units, self.log_transitions, self.speller(), repeat_weight)
         graphs = stack_graphs([compiler.compile(network, open_ended) for network in networks])
         return graphs.to(self.log_transitions.device)
 
@@ -147,10 +151,13 @@ class HMM(nn.Module):
         """Any number of words, with or without silence before, between and after them."""
         return self.graphs([word_loop((word,) for word in self.words)])
 
-    def transcript_graphs(self, transcripts: Sequence[Sequence[str]]) -> Graph:
-        """For each transcript, the paths of the word loop that spell it."""
+    def transcript_graphs(
+        self, transcripts: Sequence[Sequence[str]], grammar: Grammar | None = None
+    ) -> Graph:
+        """For each transcript, the paths that spell it: those of the ``grammar``, if it has any."""
         self.check_words({f"transcript {i}": words for i, words in enumerate(transcripts)})
-        return self.graphs([word_chain(words) for words in transcripts])
+        arcs = grammar.arcs if grammar else []
+        return self.graphs([spelling_out(arcs, w) or word_chain(w) for w in transcripts])
 
     def forward(
         self,

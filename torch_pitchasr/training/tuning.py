@@ -196,7 +196,8 @@ def _batch(clips: Sequence[Clip], recognizer: Recognizer) -> TuningBatch:
         track = front.complete(
             front.begin(waveform.to(recognizer.device), lengths), until="tracker"
         )["track"]
-    return TuningBatch(waveform, lengths, track, recognizer.hmm.transcript_graphs(words), words)
+    transcripts = recognizer.hmm.transcript_graphs(words, recognizer.grammar)
+    return TuningBatch(waveform, lengths, track, transcripts, words)
 
 
 def _as_ordinary(tuned: Recognizer, start: Recognizer) -> Recognizer:
