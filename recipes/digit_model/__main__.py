@@ -24,10 +24,11 @@ from torch_pitchasr.training.adjustments import settle
 from torch_pitchasr.training.discriminative import mmi_loss
 
 CLIPS, BATCH_SECONDS, ACOUSTIC_SCALE, MARGIN = 9000, 40, 0.1, 0.15
-PENALTIES = (-10.0, 0.0, 10.0, 20.0, 30.0, 45.0, 60.0, 80.0)
-SHARES = {"md-hybrid": 0.62, "md-tunnel": 0.24, "mfcc": 0.14}
+PENALTIES = (0.0, 10.0, 20.0, 30.0, 45.0, 60.0)
+SHARES = {"md-hybrid": 0.76, "md-tunnel": 0.21, "mfcc": 0.03}
 """Of the batches. Users also put each stream alone behind other front ends, and streams that only
-ever learn together come to lean on each other."""
+ever learn together come to lean on each other. More of `mfcc` would stop the background from
+absorbing noise, since without a mask noisy speech looks like it."""
 
 Batch = tuple[str, list[pa.Clip]]
 """The front end that hears it, and the clips."""
@@ -107,6 +108,8 @@ def main() -> None:
         model = pa.Recognizer.load(options.start_from)
     else:
         model = most_likely_model(options, strings)
+    # Under a high penalty it would learn to favour words in every frame, and so in long noise.
+    model.hmm.word_penalty = 0.0
     systems, watched = sharing_streams(model), dev_task(options, 400)
 
     def batch(draw: random.Random) -> Batch:
@@ -114,7 +117,8 @@ def main() -> None:
         return name, strings.batch(draw, BATCH_SECONDS)
 
     def dev_errors() -> dict[str, float]:
-        return {n: decoding.HeardTask(s, watched).errors()[0] for n, s in systems.items()}
+        tasks = {name: decoding.HeardTask(system, watched) for name, system in systems.items()}
+        return {name: task.errors(PENALTIES).min() for name, task in tasks.items()}
 
     for mixtures in model.hmm.stream_mixtures():
         for name, factor in ("means", 30), ("log_variances", 15), ("log_weights", 30):

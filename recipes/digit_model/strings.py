@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 import torch_pitchasr as pa
-from recipes.broad import corpora
+from recipes.broad import corpora, events
 from recipes.broad.pool import RATE, Pool, Recording
 from recipes.broad.scenes import NOISE_SHARES, Studio
 from recipes.digits import DIGITS
@@ -107,6 +107,8 @@ class Strings:
         noise += 10 ** (-snr / 20) * studio.noise(samples, gains, draw)
         if kind < 0.14 * noisy:
             voice, words = 0 * voice, ()
+            if draw.random() < 0.25:  # Notes have a pitch, so they are the likeliest to pass.
+                noise = events.melody(MODEL_RATE, draw, samples) + draw.choice((0, 0.03)) * noise
         waveform = torch.from_numpy(0.02 * (voice + noise)).float()
         return pa.Clip(f"{draw.getrandbits(64):x}", waveform, words, runs[0].speaker)
 
