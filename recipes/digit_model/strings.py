@@ -5,9 +5,11 @@ import math
 import random
 from collections import defaultdict
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import groupby
 from typing import NamedTuple
 
+import av
 import numpy as np
 import torch
 
@@ -20,6 +22,8 @@ from recipes.english.phones import alignments, cut, word_spans
 
 MODEL_RATE = 8000
 SHARES = {"an4": 0.4, "speechocean": 0.3, "commands": 0.08, "fsdd": 0.1, "librispeech": 0.12}
+_WEIGHTS = {"zero": 4, "oh": 2}
+"""These are rare inside strings."""
 _SHORTEST_DIGIT, _MOST_PAUSE = 17, 25
 """In frames."""
 
@@ -48,6 +52,21 @@ def digit_runs(recording: Recording, numbers: np.ndarray) -> Iterator[Recording]
             yield cut(recording, start, stop)._replace(words=recording.words[first : last + 1])
 
 
+def at_tempo(samples: np.ndarray, tempo: float) -> np.ndarray:
+    """Faster or slower speech in the same voice."""
+    frame = av.AudioFrame.from_ndarray(np.float32(samples)[None], "flt", "mono")
+    frame.sample_rate, frame.pts = RATE, 0
+    graph, made = av.filter.Graph(), []
+    source = graph.add_abuffer(sample_rate=RATE, format="flt", layout="mono")
+    graph.link_nodes(source, graph.add("atempo", str(tempo)), graph.add("abuffersink")).configure()
+    graph.push(frame)
+    graph.push(None)
+    with suppress(EOFError):
+        while True:
+            made.append(graph.pull().to_ndarray()[0])
+    return np.concatenate(made)
+
+
 class Joined(NamedTuple):
     """Stands for a pool whose one recording is these samples."""
 
@@ -65,7 +84,7 @@ class Strings:
         for recording in self.pool.recordings:
             if recording.id in labels:
                 for run in digit_runs(recording, labels[recording.id][1]):
-                    self.runs[run.corpus] += [run] * len(run.words)
+                    self.runs[run.corpus] += [run] * sum(_WEIGHTS.get(w, 1) for w in run.words)
                     self.by_speaker[run.speaker].append(run)
 
     def _spoken(self, longest: float, draw: random.Random) -> list[Recording]:
@@ -86,8 +105,12 @@ class Strings:
         """A share ``noisy`` is in noise, and some of those hold nothing else."""
         studio, samples = self.studio, round(seconds * MODEL_RATE)
         speed = 2 ** (draw.gauss(0, 0.1) if draw.random() < 0.85 else draw.uniform(0, 0.45))
-        runs = self._spoken(0.97 * seconds * RATE * speed, draw)
+        # Drawn-out words teach it that one long vowel is not two words.
+        tempo = 2 ** draw.uniform(-0.75, 0.3) if draw.random() < 0.35 else 1
+        runs = self._spoken(0.97 * seconds * RATE * speed * tempo, draw)
         voice = np.concatenate([self.pool.read(r) / math.sqrt(r.power) for r in runs]) * 2**15
+        if tempo != 1:
+            voice = at_tempo(voice, tempo)
         whole = runs[0]._replace(start=0, length=len(voice), power=1.0)
         if trimmed:
             samples = round(
