@@ -53,11 +53,14 @@ def correlogram(
     up to ``longest``. Both results are ``(batch, frames, channels)``.
     """
     size, hop = framing.frame_length, framing.hop_length
+    padded = pad(channels, (longest, longest))
+    # Selecting rows copies each window in one piece, which indexing does not.
+    windows = padded.flatten().unfold(0, size, 1)
+    rows = torch.arange(0, padded.numel(), padded.shape[2], device=lags.device)
     # Half of the lag to each side keeps the pairs centred on the frame.
-    windows = pad(channels, (longest, longest)).unfold(2, size, 1).transpose(1, 2)
     starts = torch.arange(lags.shape[1], device=lags.device) * hop + longest - lags // 2
-    items = torch.arange(lags.shape[0], device=lags.device)[:, None]
-    early, late = windows[items, starts], windows[items, starts + lags]
+    places = rows.view(len(channels), 1, -1) + torch.stack([starts, starts + lags])[..., None]
+    early, late = windows.index_select(0, places.flatten()).unflatten(0, places.shape)
     norms = [torch.linalg.vector_norm(part, dim=-1) for part in (early, late)]
     return torch.linalg.vecdot(early, late), (norms[0].square() + norms[1].square()) / 2
 
