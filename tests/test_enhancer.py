@@ -76,3 +76,11 @@ def test_the_released_weights_are_selectable_and_differ():
             build(sample_rate=16000, **chosen)(noisy)[0] for chosen in ({"weights": "v1"}, {})
         )
         assert old.shape == new.shape and not old.allclose(new, atol=1e-3)
+
+
+def test_zeros_around_a_recording_with_an_offset_change_little():
+    noisy = pa.mix(spoken(16000)[0].waveform, torch.randn(99999), 5, 16000)[None] + 0.002
+    enhancer = pa.Enhancer(16000)
+    alone = enhancer(noisy)
+    among_zeros = enhancer(torch.nn.functional.pad(noisy, (32000, 32000)))[:, 32000:-32000]
+    assert (among_zeros - alone).std() < 0.05 * alone.std()

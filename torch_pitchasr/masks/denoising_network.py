@@ -94,14 +94,16 @@ class DenoisingNetwork(nn.Module):
         )
         return self.transform(torch.lerp(earlier, later, 0.5).unflatten(1, (-1, self.size)))
 
-    def _levels(self, power: Tensor, valid: Tensor, memory: int | None) -> tuple[Tensor, ...]:
+    def _levels(
+        self, power: Tensor, valid: Tensor, varying: Tensor, memory: int | None
+    ) -> tuple[Tensor, ...]:
         """Each point over its bin's usual and quiet level, and what those two levels are like.
 
         They are means of roots, which a click moves little. Digital silence has no part in them.
         """
         roots = (power + TINY_POWER).sqrt().sqrt()
         loudness = roots.mean(-1)
-        audible = valid & (loudness > 0.01 * weighted_mean(loudness, valid, memory))
+        audible = valid & varying & (loudness > 0.01 * weighted_mean(loudness, valid, memory))
         usual = weighted_mean(roots, audible, memory)
         overall = usual.mean(-1, keepdim=True) + 1e-4
         usual = usual.add(overall, alpha=0.03)
@@ -117,11 +119,15 @@ class DenoisingNetwork(nn.Module):
     def forward(self, waveform: Tensor, track: PitchTrack, memory: int | None) -> Suppression:
         """``waveform`` has no offset, and is zero in its padding."""
         f0 = torch.where(track.f0 > 0, track.f0, TYPICAL_F0)
-        spectrum = self.transform(self.framing.split(waveform, self.size))
+        pieces = self.framing.split(waveform, self.size)
+        spectrum = self.transform(pieces)
         periodic = self._periodic(waveform, f0)
         low, low_periodic = network_bins(spectrum), network_bins(periodic)
         power, frames = inner(low, low), f0.shape[1]
-        rise, snr, levels = self._levels(power, valid_steps(f0, track.lengths), memory)
+        middle = pieces[..., self.size // 3 : 2 * self.size // 3]
+        # Taking off the offset has turned digital silence into a constant.
+        varying = middle.amax(-1) > middle.amin(-1)
+        rise, snr, levels = self._levels(power, valid_steps(f0, track.lengths), varying, memory)
 
         voicing = (track.voicing * (track.f0 > 0))[..., None]
         both = power + inner(low_periodic, low_periodic) + TINY_POWER
