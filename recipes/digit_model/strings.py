@@ -12,6 +12,7 @@ from typing import NamedTuple
 import av
 import numpy as np
 import torch
+from scipy.signal import fftconvolve
 
 import torch_pitchasr as pa
 from recipes.broad import corpora, events
@@ -67,6 +68,17 @@ def at_tempo(samples: np.ndarray, tempo: float) -> np.ndarray:
     return np.concatenate(made)
 
 
+def room_tone(voice: np.ndarray, samples: int, draw: random.Random) -> np.ndarray:
+    """Noise like the quietest tenth of a second, or nothing if even that may be speech."""
+    pieces = np.lib.stride_tricks.sliding_window_view(voice, RATE // 10)[:: RATE // 50]
+    quiet = pieces[pieces.var(1).argmin()]
+    if quiet.var() > 0.01 * voice.var():
+        return voice[:0]
+    shape = (quiet - quiet.mean()) * np.hanning(len(quiet)) / math.sqrt(3 / 8 * len(quiet))
+    white = np.random.default_rng(draw.getrandbits(32)).standard_normal(samples + len(quiet))
+    return np.float32(fftconvolve(white, shape, "valid")[:samples] + quiet.mean())
+
+
 class Joined(NamedTuple):
     """Stands for a pool whose one recording is these samples."""
 
@@ -107,10 +119,17 @@ class Strings:
         speed = 2 ** (draw.gauss(0, 0.1) if draw.random() < 0.85 else draw.uniform(0, 0.45))
         # Drawn-out words teach it that one long vowel is not two words.
         tempo = 2 ** draw.uniform(-0.75, 0.3) if draw.random() < 0.35 else 1
-        runs = self._spoken(0.97 * seconds * RATE * speed * tempo, draw)
+        longest = 0.97 * seconds * RATE * speed
+        # In a long pause, a word's quiet states must not explain the room better than silence does.
+        pause = draw.uniform(0.2, 0.6) * longest if seconds >= 2 and draw.random() < 0.35 else 0
+        runs = self._spoken((longest - pause) * tempo, draw)
         voice = np.concatenate([self.pool.read(r) / math.sqrt(r.power) for r in runs]) * 2**15
         if tempo != 1:
             voice = at_tempo(voice, tempo)
+        if pause:
+            tone = room_tone(voice, round(pause), draw)
+            split = draw.choice((0, len(tone) // 2, len(tone)))
+            voice = np.concatenate([tone[:split], voice, tone[split:]])
         whole = runs[0]._replace(start=0, length=len(voice), power=1.0)
         if trimmed:
             samples = round(
