@@ -27,9 +27,7 @@ def test_it_removes_noise(rate, causal):
 
 @pytest.mark.parametrize("rate", [8000, 16000, 44100])
 @pytest.mark.parametrize("causal", [False, True])
-def test_it_spares_clean_speech(request, rate, causal):
-    if causal and rate == 44100:
-        request.applymarker(pytest.mark.xfail(reason="it is dimmed by 1 dB", strict=True))
+def test_it_spares_clean_speech(rate, causal):
     speech, _ = in_hiss(rate)
     assert (pa.Enhancer(rate, causal=causal)(speech) - speech).norm() < 0.1 * speech.norm()
 
