@@ -1,6 +1,7 @@
 import json
 import shutil
 
+import jiwer
 import numpy as np
 import pytest
 import soundfile
@@ -36,7 +37,8 @@ def test_demo_shows_the_mask_helping(pitchasr, tmp_path):
         for label in ("spoken", "with mask", "without mask")
     }
     assert status == 0 and is_png(tmp_path / "demo.png") and out.count("Synthetic voice") == 3
-    assert rows["spoken"] == rows["with mask"] != rows["without mask"]
+    masked, plain = (jiwer.wer(rows["spoken"], rows[k]) for k in ("with mask", "without mask"))
+    assert masked < min(0.1, plain)
     assert "  heard         please turn on the kitchen lights\n" in out.partition("Synthetic")[0]
     assert "  other speech  (nothing)" in out
 

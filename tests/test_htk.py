@@ -84,6 +84,8 @@ def test_exported_models_score_the_same_and_take_masks(tmp_path):
         write_htk_models(tmp_path / "models", model.hmm)
         name, weights = model.frontend.name, model.frontend.settings.weights
         imported = pa.Recognizer.from_htk([tmp_path / "models"], name, weights=weights)
+        # HTK's file has no place for the mask network, which was trained with the Gaussians.
+        imported.frontend.load_state_dict(model.frontend.state_dict())
         assert_close(imported(waveform), model(waveform), atol=1e-3, rtol=1e-4)
         assert_close(imported.hmm.log_transitions, model.hmm.log_transitions)
 

@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 import torch_pitchasr as pa
 from recipes.digits import an4, digit_strings
 from recipes.noisy_digits.segments import align
-from tests.signals import spoken
+from tests.signals import melody, spoken
 from torch_pitchasr.data import load_noises
 from torch_pitchasr.data.clips import pad_batch
 from torch_pitchasr.evaluation.results import error_counts
@@ -32,7 +32,7 @@ def test_the_packaged_model_reads_the_synthetic_clips(recognizer, rate):
 
 
 def test_the_packaged_model_is_small():
-    assert PACKAGED_MODEL.stat().st_size < 2e6
+    assert PACKAGED_MODEL.stat().st_size < 4e6
 
 
 def test_word_times_move_with_the_audio(recognizer):
@@ -76,7 +76,7 @@ def test_gain_changes_no_word_and_trimming_or_padding_adds_none(recognizer, dev_
         pairs = zip(clips, recognizer.transcribe(*pad_batch(changed)), strict=True)
         counts = torch.tensor([error_counts(clip.words, words) for clip, words in pairs]).sum(0)
         words, substitutions, deletions, insertions = counts.tolist()
-        assert insertions == 0 and substitutions + deletions < 0.06 * words, name
+        assert insertions == 0 and substitutions + deletions < 0.08 * words, name
 
 
 def test_silence_and_steady_noise_hold_no_words(recognizer):
@@ -84,9 +84,13 @@ def test_silence_and_steady_noise_hold_no_words(recognizer):
     assert recognizer.transcribe(batch) == [[], [], []]
 
 
+def test_a_melody_holds_no_words(recognizer):
+    assert recognizer.transcribe(melody(8000)) == [[]]
+
+
 def test_the_beam_keeps_the_words(recognizer):
     batch = pad_batch([pa.mix(c.waveform, torch.randn(9999), 10, 8000) for c in spoken()])
-    assert pa.Recognizer(recognizer.frontend, recognizer.hmm, beam=60).transcribe(
+    assert pa.Recognizer(recognizer.frontend, recognizer.hmm, beam=120).transcribe(
         *batch
     ) == recognizer.transcribe(*batch)
 

@@ -33,16 +33,16 @@ def changed(before, after):
 @pytest.mark.parametrize("per_channel", [False, True])
 def test_thresholds_come_back_and_the_model_is_an_ordinary_one(tmp_path, per_channel):
     before, clips = (
-        pa.Recognizer.load().with_frontend("md-tunnel", threshold=-20.0),
+        pa.Recognizer.load().with_frontend("md-tunnel", threshold=-30.0),
         noisy_strings(),
     )
     tuned = pa.tune(before, clips, dev=clips, steps=14, learning_rate=0.3, per_channel=per_channel)
     tuned.save(tmp_path / "tuned")
     after = pa.Recognizer.load(tmp_path / "tuned")
     assert 0 <= loss(after, clips) < 0.9 * loss(before, clips)
-    assert before.frontend.settings.threshold == -20 and not changed(before, after)
+    assert before.frontend.settings.threshold == -30 and not changed(before, after)
     threshold = torch.tensor(after.frontend.settings.threshold)
-    assert threshold.mean() > -17 and threshold.shape == ((23,) if per_channel else ())
+    assert threshold.mean() > -25 and threshold.shape == ((23,) if per_channel else ())
     assert tuned.tuning.level == "thresholds" and after.frontend.settings.warp == 1
     with pytest.raises(ValueError, match="x: unknown word 'ten'"):
         pa.tune(before, [pa.Clip("x", torch.randn(8000), ("ten",))])
@@ -51,12 +51,12 @@ def test_thresholds_come_back_and_the_model_is_an_ordinary_one(tmp_path, per_cha
 def test_the_channel_level_finds_a_warp_and_the_model_level_moves_weights(tmp_path):
     before, clips = (
         pa.Recognizer.load(),
-        [pa.data.change_speed(c, 1.3) for c in noisy_strings(snr=10)],
+        [pa.data.change_speed(c, 0.7) for c in noisy_strings(snr=10)],
     )
     channel, model = (
         pa.tune(before, clips, steps=8, level=level) for level in ("channel", "model")
     )
-    assert channel.frontend.settings.warp > 1.01 and not changed(before, channel)
+    assert channel.frontend.settings.warp < 0.99 and not changed(before, channel)
     assert {"channel_gains", "stream weights", "word penalty"} < channel.tuning.settings.keys()
     assert {"hmm.mixtures.0.means", "frontend.mask.network.embed.weight"} < changed(before, model)
     assert not [name for name in changed(before, model) if "tracker" in name]
