@@ -1,3 +1,5 @@
+import random
+
 import lightning
 import pytest
 import torch
@@ -7,6 +9,7 @@ import torch_pitchasr as pa
 from recipes.digits import DIGITS
 from tests.signals import spoken
 from torch_pitchasr.training.discriminative import mmi_loss
+from torch_pitchasr.training.remixing import Remixer
 
 
 def noisy_strings(rate=8000, snr=3):
@@ -33,16 +36,17 @@ def changed(before, after):
 @pytest.mark.parametrize("per_channel", [False, True])
 def test_thresholds_come_back_and_the_model_is_an_ordinary_one(tmp_path, per_channel):
     before, clips = (
-        pa.Recognizer.load().with_frontend("md-tunnel", threshold=-30.0),
+        pa.Recognizer.load().with_frontend("md-tunnel", threshold=-20.0),
         noisy_strings(),
     )
     tuned = pa.tune(before, clips, dev=clips, steps=14, learning_rate=0.3, per_channel=per_channel)
     tuned.save(tmp_path / "tuned")
     after = pa.Recognizer.load(tmp_path / "tuned")
-    assert 0 <= loss(after, clips) < 0.9 * loss(before, clips)
-    assert before.frontend.settings.threshold == -30 and not changed(before, after)
+    published = before.with_frontend(threshold=-3.0)
+    assert 0 <= loss(after, clips) < 1.2 * loss(published, clips) < 0.9 * loss(before, clips)
+    assert before.frontend.settings.threshold == -20 and not changed(before, after)
     threshold = torch.tensor(after.frontend.settings.threshold)
-    assert threshold.mean() > -25 and threshold.shape == ((23,) if per_channel else ())
+    assert threshold.mean() > -20 and threshold.shape == ((23,) if per_channel else ())
     assert tuned.tuning.level == "thresholds" and after.frontend.settings.warp == 1
     with pytest.raises(ValueError, match="x: unknown word 'ten'"):
         pa.tune(before, [pa.Clip("x", torch.randn(8000), ("ten",))])
@@ -110,3 +114,23 @@ def test_a_front_end_is_tuned_for_a_frozen_model(kind):
     quiet = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar"), False)
     lightning.Trainer(max_epochs=1, accelerator="cpu", **quiet).fit(tuning, batches, batches)
     assert tuning(batch).item() < 0.9 * before and model.weight.equal(weight)
+
+
+def test_copies_get_more_of_the_noise_between_the_words_at_their_own_level():
+    def whine(clip):
+        return 0.02 * torch.sin(2 * torch.pi * 3500 * torch.arange(len(clip.waveform)) / 8000)
+
+    def treble_share(waveform):
+        power = torch.fft.rfft(waveform).abs().square()
+        return (power[round(0.77 * len(power)) :].sum() / power.sum()).item()
+
+    clean, loud = spoken()[0], [c._replace(waveform=c.waveform + whine(c)) for c in spoken()]
+    quiet, remix = (
+        clean._replace(waveform=clean.waveform / 100),
+        Remixer(loud, pa.Recognizer.load()),
+    )
+    copies = [remix(quiet, random.Random(seed)) for seed in range(20)]
+    assert len({len(copy.waveform) for copy in copies}) > 3
+    assert all(copy.words == clean.words for copy in copies)
+    noisiest = max(treble_share(copy.waveform) for copy in copies)
+    assert 5 * treble_share(clean.waveform) < noisiest < 0.2

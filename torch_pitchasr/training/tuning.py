@@ -5,8 +5,9 @@ import logging
 import math
 import random
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -23,13 +24,14 @@ from torch_pitchasr.io.weights import checksum
 from torch_pitchasr.recognizer import Recognizer
 from torch_pitchasr.training.adjustments import open_settings
 from torch_pitchasr.training.examples import Fingerprint, trainable
+from torch_pitchasr.training.remixing import Remixer
 from torch_pitchasr.training.threshold_tuning import (
     LEVELS,
     HeldOutTuning,
     ThresholdTuning,
     TuningBatch,
 )
-from torch_pitchasr.training.trainer import fit
+from torch_pitchasr.training.trainer import SeededBatches, fit
 
 __all__ = ["ThresholdTuning", "TuningBatch", "TuningReport", "tune"]
 
@@ -88,8 +90,9 @@ def tune(
         steps: The least number of updates, on 20 s of audio each. Whole passes are made.
         level: ``thresholds`` moves the front end's thresholds and slopes. ``channel`` adds its
             channels' gains, a frequency warp, the stream weights, the word penalty and the
-            rejection threshold. ``model`` also adapts the mixtures and the networks. ``auto`` takes
-            the second from 30 s of speech, and the third from 90 s.
+            rejection threshold. ``model`` also adapts the mixtures and the networks, on copies at
+            other speeds and in more of their own noise. ``auto`` takes the second
+            from 30 s of speech, and the third from 90 s.
         dev: The clips to hold out. The default is a fifth of the speakers, or of one speaker's.
     """
     if steps < 1 or not learning_rate > 0:
@@ -112,17 +115,20 @@ def tune(
     random.Random(seed).shuffle(groups)
     # Every process must take the same number of steps, so a few batches may count twice.
     groups += [groups[i % len(groups)] for i in range(-len(groups) % world_size())]
-    batches = [_batch(group, learner) for group in own_share(groups)]
+    groups = list(own_share(groups))
     judged = [
         _batch(g, learner) for g in clip_batches(held, recognizer.sample_rate, 3 * _BATCH_SECONDS)
     ]
-    epochs = math.ceil(steps / len(batches))
+    epochs = math.ceil(steps / len(groups))
     recipe = learner.frontend.describe(), checksum(learner.state_dict(), {}), steps, learning_rate
     digest = Fingerprint(*recipe, seed, level)
     list(map(digest.add, [*clips, *held]))
-    module = HeldOutTuning(
-        learner, level, judged, epochs * len(batches), learning_rate, str(digest)
-    )
+    module = HeldOutTuning(learner, level, judged, epochs * len(groups), learning_rate, str(digest))
+    if level == "model":
+        remixed = partial(_remixed_batch, groups, Remixer(clips, start), start, seed)
+        batches: Any = SeededBatches(remixed, len(groups), module)
+    else:
+        batches = [_batch(group, learner) for group in groups]
     fit(module, batches, epochs, device, checkpoint_dir, progress)
     opened = [
         p
@@ -198,6 +204,17 @@ def _batch(clips: Sequence[Clip], recognizer: Recognizer) -> TuningBatch:
         )["track"]
     transcripts = recognizer.hmm.transcript_graphs(words, recognizer.grammar)
     return TuningBatch(waveform, lengths, track, transcripts, words)
+
+
+def _remixed_batch(
+    groups: Sequence[Sequence[Clip]],
+    remix: Remixer,
+    recognizer: Recognizer,
+    seed: int,
+    draw: random.Random,
+) -> TuningBatch:
+    draw.seed(draw.getrandbits(32) + seed)
+    return _batch([remix(clip, draw) for clip in draw.choice(groups)], recognizer)
 
 
 def _as_ordinary(tuned: Recognizer, start: Recognizer) -> Recognizer:
