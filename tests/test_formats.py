@@ -109,8 +109,7 @@ def test_segments_of_a_codec_that_cannot_seek_are_cut_from_one_decoding(tmp_path
 def test_standard_input(tmp_path, monkeypatch, pitchasr):
     content = encode(tmp_path / "a.m4a", "aac").read_bytes()
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(content)))
-    _, *words = pitchasr("recognize", tmp_path / "a.m4a")[1].split()
-    assert len(words) >= 10 and pitchasr("recognize", "-")[1].split() == ["stdin", *words]
+    assert pitchasr("recognize", "-")[1].split() == ["stdin", *spoken()[2].words * 2]
 
 
 def test_channels_that_cancel_are_not_averaged_into_silence(tmp_path):

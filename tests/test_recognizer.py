@@ -31,6 +31,14 @@ def test_the_packaged_model_reads_the_synthetic_clips(recognizer, rate):
     ]
 
 
+def test_a_string_cut_at_any_word_gives_the_rest_of_its_words(recognizer):
+    for clip in spoken():
+        (words,) = recognizer.align(clip.waveform, [clip.words])
+        rests = [clip.waveform[round(8000 * word.start) :] for word in words[:-1]]
+        wanted = [list(clip.words[first:]) for first in range(len(rests))]
+        assert recognizer.transcribe(*pad_batch(rests)) == wanted
+
+
 def test_the_packaged_model_is_small():
     assert PACKAGED_MODEL.stat().st_size < 4e6
 

@@ -91,6 +91,23 @@ def losses(systems: dict[str, pa.Recognizer], batch: Batch) -> dict[str, Tensor]
     return {name: mmi_loss(hmm, scores, frames, transcripts, model.graph, ACOUSTIC_SCALE)}
 
 
+@torch.no_grad()
+def end_zero_as_oh(model: pa.Recognizer) -> None:
+    """The lightest components of the last states of "zero" become the heaviest of "oh".
+
+    Our speakers clip the glide that ends "zero", so one that is spoken whole would add an "oh".
+    """
+    units = dict(model.hmm.units)
+    for mixtures in model.hmm.stream_mixtures():
+        weights = mixtures.log_weights
+        for zero, oh in zip(units["zero"][-4:], units["oh"][-4:], strict=True):
+            light, heavy = (-weights[zero]).topk(2).indices, weights[oh].topk(2).indices
+            for values in mixtures.means, mixtures.log_variances:
+                values[zero, light] = values[oh, heavy]
+            weights[zero, light] = weights[oh, heavy].log_softmax(-1) + np.log(0.2)
+            weights[zero] = weights[zero].log_softmax(-1)
+
+
 def dev_task(options: argparse.Namespace, count: int) -> Task:
     strings, draw = Strings(options, "dev"), random.Random(0)
     sentences = Tasks(options).sentences(count // 6).inside
@@ -129,6 +146,7 @@ def main() -> None:
     learning = nn.ModuleList([model.frontend.mask.network, model.hmm.mixtures])
     train_network(learning, batch, partial(losses, systems), dev_errors, options, "discriminative")
     settle(learning)
+    end_zero_as_oh(model)
     halve(learning)
     with stage("decoding settings"):
         task = decoding.HeardTask(model, dev_task(options, 1500))
