@@ -111,3 +111,10 @@ def test_a_thump_inside_the_speech_leaves_its_active_level():
     speech = 0.2 * spoken()[2].waveform.repeat(15)
     thumped = speech + pad(0.5 * (2 * math.pi * 90 * TIME[:640]).sin(), (RATE, len(speech) - 8640))
     assert active_power(thumped, RATE) == pytest.approx(active_power(speech, RATE), rel=0.1)
+
+
+def test_hum_does_not_make_fricatives_count_as_noise():
+    front, waveform = pa.frontend("md-vad"), quiet_speech() / 4
+    hum = 0.05 * (2 * math.pi * 60 * torch.arange(waveform.shape[1]) / RATE).sin()
+    plain, hummed = (front.analyze(x).activity for x in (waveform, waveform + hum))
+    assert hummed.unvoiced.sum() > 0.6 * plain.unvoiced.sum() > 20

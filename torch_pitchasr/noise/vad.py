@@ -14,7 +14,7 @@ from torch_pitchasr.features.spectra import BankedSpectrum
 from torch_pitchasr.kernels.sequences import dilate
 from torch_pitchasr.noise.snr import band_energy, clean_magnitude, utterance_snr
 
-FRICATION_HZ = 1800.0
+FRICATION_HZ, _HUM_HZ = 1800.0, 150.0
 VOICING_REACH = 0.2
 """Seconds from voicing within which unvoiced speech is sought."""
 _SLOPE_PER_DB = 0.5
@@ -90,7 +90,8 @@ class VoiceActivityDetector(Stage):
         self.memory = memory_of(spectrum.framing, causal)
         self.floor = math.exp(spectrum.log_floor)
         whole, high = torch.ones_like(spectrum.widths), spectrum.frequencies >= FRICATION_HZ
-        self.register_buffer("bands", torch.stack([whole, high]) / spectrum.widths, False)
+        bands = torch.stack([whole, high, spectrum.frequencies > _HUM_HZ])
+        self.register_buffer("bands", bands / spectrum.widths, False)
         register_tunable(self, "frication_threshold", frication_threshold, learnable)
         register_tunable(self, "snr_switch", snr_switch, learnable)
 
@@ -98,9 +99,11 @@ class VoiceActivityDetector(Stage):
         self, spectrum: Tensor, noise: Tensor, voiced: Tensor, audible: Tensor | None = None
     ) -> Activity:
         audible = valid_steps(spectrum, None) if audible is None else audible
-        clean, (whole, high) = clean_magnitude(spectrum, noise, self.floor), self.bands
-        energies = band_energy(clean, whole), band_energy(noise, whole)
-        snr = utterance_snr(*energies, voiced, audible, self.memory)
+        clean, (whole, high, above_hum) = clean_magnitude(spectrum, noise, self.floor), self.bands
+        everywhere, above = band_energy(noise, whole), band_energy(noise, above_hum)
+        # Hum hides no fricative, so where it is most of the noise it has no say in the SNR.
+        hindrance = torch.where(everywhere > 2 * above, above, everywhere)
+        snr = utterance_snr(band_energy(clean, whole), hindrance, voiced, audible, self.memory)
         hiss = band_energy(noise.clamp_min(self.floor), high)
         margin = decibels(band_energy(clean, high)) - decibels(hiss)
         thresholds = self.frication_threshold, self.snr_switch
