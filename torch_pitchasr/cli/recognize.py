@@ -31,7 +31,7 @@ def recognize(
         bool, Option("--by-recording", help="In CTM: each recording's name, channel and clock.")
     ] = False,
     word_penalty: Annotated[float | None, Option(help="Raise it against extra words.")] = None,
-    beam: Annotated[float | None, Option(min=1, help="Prune likelihoods; try 60.")] = None,
+    beam: Annotated[float | None, Option(min=1, help="Prune likelihoods; try 120.")] = None,
     pmc: Annotated[bool, Option("--pmc", help="Use parallel model combination.")] = False,
 ) -> None:
     """Print the words of each input, as id<TAB>words."""
