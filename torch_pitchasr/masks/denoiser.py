@@ -111,7 +111,7 @@ def _treble_logits(found: Suppression, valid: Tensor, memory: int | None) -> Ten
     odds = ((magnitude / noise).square() - 1.3).clamp_min(0.02).log()
     # Where the top octave has no pauses the recording is clean, and the noise is not known.
     trust = (20 * weighted_mean(pauses[..., None], valid, memory)).clamp_max(1)
-    return torch.lerp(top, torch.minimum(odds, top + 3), trust)
+    return torch.lerp(top, torch.minimum(odds, top + 4), trust)
 
 
 class Denoiser(Suppressor):
