@@ -164,7 +164,7 @@ def test_mix_plot_enhance_and_tune(pitchasr, digits, noises, tmp_path):
         "--set",
         "threshold=30",
         "--steps",
-        2,
+        12,
         "--out",
         tmp_path / "tuned",
     )

@@ -110,7 +110,7 @@ def test_a_front_end_is_tuned_for_a_frozen_model(kind):
         front(speech + 1e-3 * torch.randn_like(speech)),
     )
     tuning, weight = pa.FrontendTuning(front, model, distance), model.weight.clone()
-    before, batches = tuning(batch).item(), torch.utils.data.DataLoader([batch] * 8, None)
+    before, batches = tuning(batch).item(), torch.utils.data.DataLoader([batch] * 14, None)
     quiet = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar"), False)
     lightning.Trainer(max_epochs=1, accelerator="cpu", **quiet).fit(tuning, batches, batches)
     assert tuning(batch).item() < 0.9 * before and model.weight.equal(weight)
