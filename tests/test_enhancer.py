@@ -82,3 +82,12 @@ def test_zeros_around_a_recording_with_an_offset_change_little():
     alone = enhancer(noisy)
     among_zeros = enhancer(torch.nn.functional.pad(noisy, (32000, 32000)))[:, 32000:-32000]
     assert (among_zeros - alone).std() < 0.05 * alone.std()
+
+
+@pytest.mark.parametrize("mains", [50, 59.9, 60.1])
+@pytest.mark.parametrize("causal", [False, True])
+def test_loud_hum_leaves_the_lowest_harmonics_their_level(mains, causal):
+    speech, enhancer = in_hiss(16000, 30)[1], pa.Enhancer(causal=causal)
+    phase = 2 * torch.pi * mains * torch.arange(speech.shape[1]) / 16000
+    plain, hummed = (enhancer(speech + size * speech.max() * phase.sin()) for size in (0, 3))
+    assert band(hummed, 90, 250, 16000) / band(plain, 90, 250, 16000) == pytest.approx(1, abs=0.1)

@@ -8,6 +8,7 @@ from torch.nn.functional import pad
 
 from torch_pitchasr.dsp.boundary import FullPrecision, check_batch, full_precision, like_input
 from torch_pitchasr.dsp.framing import Framing, overlap_add
+from torch_pitchasr.dsp.hum import remove_hum
 from torch_pitchasr.dsp.memory import memory_of
 from torch_pitchasr.dsp.packaged import LATEST, Weights
 from torch_pitchasr.dsp.padding import (
@@ -124,7 +125,8 @@ class Enhancer(FullPrecision):
         assert self.denoiser.network is not None
         hop, window = self.framing.hop_length, self.denoiser.network.window
         margins = _OVERLAP * hop, (1 + _OVERLAP) * hop - 1
-        padded = pad(samples, margins)
+        # The window leaks 60 Hz over the lowest harmonics. 50 Hz falls between its side lobes.
+        padded = pad(zero_padding(remove_hum(samples, self.framing), lengths), margins)
         lengths = None if lengths is None else lengths + sum(margins)
         track = track_with(self.tracker, self.framing, padded, lengths)
         spectrum, periodic, logits, comb = self.denoiser.suppress(padded, track, self.memory)
