@@ -87,11 +87,12 @@ def tune(
         clips: Speech at the recogniser's sample rate, with transcripts and nothing else. Sounds
             that should give no words have an empty one.
         per_channel: Give each channel its own mask threshold, slope and tunnel bias.
-        steps: The least number of updates, on 20 s of audio each. Whole passes are made.
+        steps: The least number of updates, on 20 s of audio each. It is rounded up to the length
+            of whole passes.
         level: ``thresholds`` moves the front end's thresholds and slopes. ``channel`` adds its
             channels' gains, a frequency warp, the stream weights, the word penalty and the
-            rejection threshold. ``model`` also adapts the mixtures and the networks, on copies at
-            other speeds and in more of their own noise. ``auto`` takes the second
+            rejection threshold. ``model`` also adapts the mixtures and the networks, on copies of
+            the clips at other speeds and in more of their own noise. ``auto`` takes the second
             from 30 s of speech, and the third from 90 s.
         dev: The clips to hold out. The default is a fifth of the speakers, or of one speaker's.
     """
