@@ -129,11 +129,11 @@ def decoding(batch: Tensor) -> Iterator[Race]:
         theirs,
         check,
     )
-    recognizer.beam = 60
+    recognizer.beam = 120
     pruned = timed(partial(recognizer.transcribe, batch), device)
     changed = np.mean([a != b for a, b in zip(pruned.result, whole.result, strict=True)])
     yield _race(
-        "with a beam of 60",
+        "with a beam of 120",
         "hmmlearn decode",
         10,
         (_seconds(batch), pruned),
