@@ -46,7 +46,7 @@ def test_thresholds_come_back_and_the_model_is_an_ordinary_one(tmp_path, per_cha
     assert 0 <= loss(after, clips) < 1.2 * loss(published, clips) < 0.9 * loss(before, clips)
     assert before.frontend.settings.threshold == -20 and not changed(before, after)
     threshold = torch.tensor(after.frontend.settings.threshold)
-    assert threshold.mean() > -20 and threshold.shape == ((23,) if per_channel else ())
+    assert threshold.mean() > -17 and threshold.shape == ((23,) if per_channel else ())
     assert tuned.tuning.level == "thresholds" and after.frontend.settings.warp == 1
     with pytest.raises(ValueError, match="x: unknown word 'ten'"):
         pa.tune(before, [pa.Clip("x", torch.randn(8000), ("ten",))])
