@@ -105,7 +105,7 @@ def test_an_item_without_a_path_has_no_words_and_zero_gradient(dtype, cause):
 
 def test_a_wide_beam_is_exact_and_a_narrow_one_still_ends():
     inputs = 3 * torch.randn(3, 60, 7), torch.tensor([60, 2, 33]), grammar_trellis(GRAMMARS)
-    exact, _ = viterbi(*inputs)
-    assert_close(beam_search(*inputs, 1e3)[0], exact)
+    exact, paths = viterbi(*inputs)
+    assert_close(beam_search(*inputs, 1e3), (exact, paths))
     narrow, _ = beam_search(*inputs, 0.1)
     assert narrow.isfinite().all() and (narrow <= exact + 1e-4).all() and narrow[0] < exact[0] - 1

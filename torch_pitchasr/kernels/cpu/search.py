@@ -27,6 +27,24 @@ def _leaving(graph: Arrays) -> Arrays:
 
 
 @kernel
+def _forget(history: ndarray, brought: ndarray, reached: ndarray) -> int:
+    """Move the tokens that still lead to a node in ``reached`` to the front, and count them."""
+    place = np.full(len(history) + 1, -1)  # The last is for the token -1, which starts every path.
+    for node in reached:
+        token = brought[node]
+        while token >= 0 and place[token] < 0:
+            place[token], token = 0, history[token, 1]
+    kept = 0
+    for token in range(len(history)):
+        if place[token] == 0:
+            history[kept, 0], history[kept, 1] = history[token, 0], place[history[token, 1]]
+            place[token], kept = kept, kept + 1
+    for node in reached:
+        brought[node] = place[brought[node]]
+    return kept
+
+
+@kernel
 def _search(path: ndarray, scores: ndarray, graph: Arrays, leaving: Arrays, beam: float) -> float:
     weights, sources, targets, level_ends, states = graph
     starts, next_nodes, next_weights = leaving
@@ -57,7 +75,9 @@ def _search(path: ndarray, scores: ndarray, graph: Arrays, leaving: Arrays, beam
                     arriving[target], brought[target], best = value, token[node], max(best, value)
             alpha[node] = -np.inf
         if n_tokens + n_reached > len(history):
-            history = np.concatenate((history, np.empty_like(history)))
+            n_tokens = _forget(history[:n_tokens], brought, reached[:n_reached])
+            if 4 * n_tokens > len(history):
+                history = np.concatenate((history, np.empty_like(history)))
         n_active = 0
         for node in reached[:n_reached]:
             if not arriving[node] < best - beam:
