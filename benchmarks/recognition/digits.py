@@ -1,16 +1,34 @@
 """The digit model on children's strings, on AN4, and on noise alone."""
 
 import argparse
+from typing import Any
 
 import torch_pitchasr as pa
 from benchmarks.recognition import systems
 from recipes import held_out
+from recipes.common import cached
 from recipes.digits import DIGITS, an4, digit_strings
+from recipes.english.tasks import Task
 from recipes.held_out import RATE
 from torch_pitchasr.evaluation import markdown_table
 
 GRAMMAR = f"public <digits> = ({' | '.join(DIGITS)})*;"
 HEADLINE = (20, 15, 10, 5, 0)
+
+
+def sphinx_settings(options: argparse.Namespace) -> dict[str, Any]:
+    """Our digit model's penalty was chosen on strings of digits, so PocketSphinx's settings are."""
+
+    def choose() -> dict[str, Any]:
+        noises = list(pa.data.load_noises(options.noise_train, RATE).values())
+        children = held_out.digit_clips(options.speechocean762 / "train", RATE)[::2]
+        tasks = [
+            Task(GRAMMAR, clips[::2] + held_out.in_noises(clips[1::2], noises, 5), [])
+            for clips in (children, digit_strings(an4(options.an4, "dev", RATE)))
+        ]
+        return systems.best_settings(tasks, wip=(0.65, 1e-2, 1e-4, 1e-6, 1e-9, 1e-12))
+
+    return cached(options.out / "sphinx" / "settings for digits.pickle", choose)
 
 
 def report(options: argparse.Namespace) -> str:
@@ -46,7 +64,9 @@ def report(options: argparse.Namespace) -> str:
             if system in ours:
                 heard = systems.recognized(ours[system], clips)
             else:
-                heard = systems.sphinx_heard(options, f"digits {name}", GRAMMAR, clips)
+                heard = systems.sphinx_heard(
+                    options, f"digits {name}", GRAMMAR, clips, sphinx_settings
+                )
             minutes = sum(len(clip.waveform) for clip in clips) / RATE / 60
             rows[-1].append(
                 str(systems.accuracy(clips, heard))

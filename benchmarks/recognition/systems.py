@@ -1,7 +1,7 @@
 """Both recognisers behind one signature, with PocketSphinx tuned on the dev tasks as ours is."""
 
 import argparse
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -53,10 +53,10 @@ def sphinx(grammar: str | None, beams: float | None = None, **settings: Any) -> 
     )
 
 
-def sphinx_settings(options: argparse.Namespace) -> dict[str, Any]:
+def best_settings(tasks: Sequence[Task], **wider: Sequence[Any]) -> dict[str, Any]:
     """One setting at a time, by the mean of the logarithms of the tasks' error rates."""
 
-    def cost(tasks: Sequence[Task], settings: dict[str, Any]) -> float:
+    def cost(settings: dict[str, Any]) -> float:
         errors = []
         for task in tasks:
             peer = sphinx(task.grammar, **settings)
@@ -64,24 +64,32 @@ def sphinx_settings(options: argparse.Namespace) -> dict[str, Any]:
             errors.append(100 - accuracy(task.inside, heard).value)
         return float(np.log(errors).mean())
 
+    best, least = {}, cost({})
+    for name, values in (_SPHINX_CHOICES | wider).items():
+        for trial in [best | {name: value} for value in values[1:]]:
+            if (found := cost(trial)) < least:
+                best, least = trial, found
+    return best
+
+
+def sphinx_settings(options: argparse.Namespace) -> dict[str, Any]:
     def choose() -> dict[str, Any]:
         dev = Tasks(options)
-        tasks, best = (dev.commands(300), dev.sentences(80), dev.optional_words(60)), {}
-        least = cost(tasks, best)
-        for name, values in _SPHINX_CHOICES.items():
-            for trial in [best | {name: value} for value in values[1:]]:
-                if (found := cost(tasks, trial)) < least:
-                    best, least = trial, found
-        return best
+        return best_settings([dev.commands(300), dev.sentences(80), dev.optional_words(60)])
 
     return cached(options.out / "sphinx" / "settings.pickle", choose)
 
 
 def sphinx_heard(
-    options: argparse.Namespace, name: str, grammar: str, clips: Sequence[pa.Clip], **more: Any
+    options: argparse.Namespace,
+    name: str,
+    grammar: str,
+    clips: Sequence[pa.Clip],
+    settings: Callable[[argparse.Namespace], dict[str, Any]] = sphinx_settings,
+    **more: Any,
 ) -> Heard:
     def decode() -> Heard:
-        peer = sphinx(grammar, **sphinx_settings(options) | more)
+        peer = sphinx(grammar, **settings(options) | more)
         return [peer.recognize(clip.waveform) for clip in clips]
 
     return cached(options.out / "sphinx" / f"{name} {len(clips)}.pickle", decode)
