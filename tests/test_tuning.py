@@ -8,7 +8,7 @@ from torch.testing import assert_close
 import torch_pitchasr as pa
 from recipes.digits import DIGITS
 from tests.signals import spoken
-from torch_pitchasr.training.discriminative import mmi_loss
+from torch_pitchasr.training.discriminative import held_back, mmi_loss
 from torch_pitchasr.training.remixing import Remixer
 
 
@@ -67,6 +67,18 @@ def test_the_channel_level_finds_a_warp_and_the_model_level_moves_weights(tmp_pa
     assert loss(model, clips) < loss(channel, clips) < loss(before, clips)
     model.save(tmp_path / "model")
     assert loss(pa.Recognizer.load(tmp_path / "model"), clips) == loss(model, clips)
+
+
+def test_the_margin_holds_back_all_states_of_the_word_that_is_being_said():
+    hmm = pa.Recognizer.load().hmm
+    units = {word: list(states) for word, states in hmm.units}
+    path = torch.tensor(units["two"] + units["five"]).repeat_interleave(2)
+    scores = 1000.0 * torch.nn.functional.one_hot(path, hmm.n_states)[None]
+    wanted = scores.clone()
+    wanted[0, :24, units["two"]] -= 3
+    wanted[0, 24:, units["five"]] -= 3
+    transcripts = hmm.transcript_graphs([("two", "five")])
+    assert_close(held_back(hmm, scores, torch.tensor([48]), transcripts, 3), wanted)
 
 
 def test_steps_that_do_harm_are_not_kept_and_chance_is_called_chance(caplog):

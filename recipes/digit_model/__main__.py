@@ -21,7 +21,7 @@ from recipes.digits import DIGITS
 from recipes.english import decoding
 from recipes.english.tasks import Task, Tasks, one_of
 from torch_pitchasr.training.adjustments import settle
-from torch_pitchasr.training.discriminative import mmi_loss
+from torch_pitchasr.training.discriminative import held_back, mmi_loss
 
 CLIPS, BATCH_SECONDS, ACOUSTIC_SCALE, MARGIN = 9000, 40, 0.1, 0.15
 PENALTIES = (0.0, 10.0, 20.0, 30.0, 45.0, 60.0)
@@ -83,11 +83,7 @@ def losses(systems: dict[str, pa.Recognizer], batch: Batch) -> dict[str, Tensor]
     model = systems[name]
     hmm, (scores, frames) = model.hmm, model(torch.stack([clip.waveform for clip in clips]))
     transcripts = hmm.transcript_graphs([clip.words for clip in clips])
-    right = hmm.align(scores, frames, transcripts)[..., None] == torch.arange(hmm.n_states)
-    in_word = torch.zeros(*right.shape[:2], len(hmm.units) + 1).index_add(
-        2, hmm.state_units(), right.float()
-    )
-    scores = scores - MARGIN / ACOUSTIC_SCALE * in_word[..., hmm.state_units()]
+    scores = held_back(hmm, scores, frames, transcripts, MARGIN / ACOUSTIC_SCALE)
     return {name: mmi_loss(hmm, scores, frames, transcripts, model.graph, ACOUSTIC_SCALE)}
 
 

@@ -8,6 +8,17 @@ from torch_pitchasr.hmm.model import HMM
 from torch_pitchasr.kernels.trellis import forward_score
 
 
+def held_back(
+    hmm: HMM, scores: Tensor, lengths: Tensor, transcripts: Graph, margin: float
+) -> Tensor:
+    """``scores``, less ``margin`` for the word or phone that each frame belongs to.
+
+    A transcript that has to win under these goes on teaching after it has become the best.
+    """
+    states, units = hmm.align(scores.detach(), lengths, transcripts), hmm.state_units()
+    return scores - margin * (units[states][..., None] == units)
+
+
 def mmi_loss(
     hmm: HMM,
     scores: Tensor,

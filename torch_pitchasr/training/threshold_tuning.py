@@ -13,12 +13,14 @@ from torch_pitchasr.hmm.graphs import Graph
 from torch_pitchasr.pitch import PitchTrack
 from torch_pitchasr.recognizer import Recognizer
 from torch_pitchasr.training import adjustments
-from torch_pitchasr.training.discriminative import mmi_loss
+from torch_pitchasr.training.discriminative import held_back, mmi_loss
 from torch_pitchasr.training.trainer import Resumable, one_cycle
 
 LEVELS = ("thresholds", "channel", "model")
 SOFTENING = 0.25
 """Of the model's acoustic scale, so that rivals count also where the words are already right."""
+MARGIN = 0.15
+"""For each frame, on that scale, by which the transcript must win when the model is adapted."""
 
 
 class TuningBatch(NamedTuple):
@@ -124,7 +126,10 @@ class HeldOutTuning(ThresholdTuning):
             scores = sum(weights[number] * part for number, part in streams.items())  # type: ignore[assignment]
         scale = SOFTENING * hmm.acoustic_scale
         graphs = batch.transcripts, model.graph
-        return mmi_loss(hmm, scores, out.lengths, *graphs, scale, self.word_penalty), (out, scores)
+        harder = scores
+        if self.level > 1:
+            harder = held_back(hmm, scores, out.lengths, batch.transcripts, MARGIN / scale)
+        return mmi_loss(hmm, harder, out.lengths, *graphs, scale, self.word_penalty), (out, scores)
 
     @torch.no_grad()
     def _judge(self) -> None:
