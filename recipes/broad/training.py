@@ -2,6 +2,7 @@
 
 import argparse
 import random
+import zlib
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
@@ -50,7 +51,13 @@ def train_network(
     torch.set_flush_denormal(True)
     epochs = max(1, options.steps // STEPS_PER_EPOCH)
     module = NetworkTraining(network, loss, dev, options.steps, options.learning_rate)
-    batches = SeededBatches(make_batch, options.steps // epochs, module)
+    # A run that goes on from another must not hear that one's scenes again.
+    run = zlib.crc32(options.start_from.read_bytes()) if options.start_from else 0
+    batches = SeededBatches(
+        lambda draw: make_batch(random.Random(draw.getrandbits(64) + run)),
+        options.steps // epochs,
+        module,
+    )
     with stage("training"):
         fit(module, batches, epochs, "cpu", options.out / name, gradient_clip_val=1.0)
     write_bytes(options.out / f"{name}.safetensors", save(halve(network)))
