@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_pitchasr.dsp.gradients import register_tunable, safe_sqrt
+from torch_pitchasr.dsp.groups import in_groups
 from torch_pitchasr.dsp.spectrum import autocorrelation
 from torch_pitchasr.dsp.stage import Stage
 from torch_pitchasr.kernels.magnitudes import power_of
@@ -71,10 +72,13 @@ def sifted_autocorrelation(
         raise ValueError("sift must be a width of 0 or more, or a tensor of them with widest given")
     period, sift = (_per_frame(value, frames) for value in (period, sift))
     size = frames.shape[-1]
-    averaged, correction = sifted_parts(
-        frames.reshape(-1, size), period.clamp(1, size), sift, min(widest, size)
-    )
-    return (autocorrelation(averaged) + correction).view(frames.shape)
+
+    def sifted(*group: Tensor) -> Tensor:
+        averaged, correction = sifted_parts(*group, min(widest, size))
+        return autocorrelation(averaged) + correction
+
+    flat = frames.reshape(-1, size), period.clamp(1, size), sift
+    return in_groups(sifted, *flat).view(frames.shape)
 
 
 def masked_autocorrelation(frames: Tensor, period: Tensor | int, keep: Tensor) -> Tensor:

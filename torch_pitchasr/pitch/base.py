@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from torch_pitchasr.dsp.boundary import check_batch, full_precision
 from torch_pitchasr.dsp.framing import Framing
+from torch_pitchasr.dsp.groups import in_groups
 from torch_pitchasr.dsp.memory import memory_of
 from torch_pitchasr.dsp.padding import full_lengths, zero_padding
 from torch_pitchasr.dsp.stage import Stage
@@ -68,7 +69,10 @@ class PitchTracker(Stage):
         waveform, lengths = check_batch(waveform, lengths, self.framing, sample_rate)
         frames = self.framing.frame_lengths(waveform, lengths)
         with full_precision(waveform):
-            f0, voicing = self._track(waveform, lengths)
+            if self.memory is None:
+                f0, voicing = in_groups(self._track, waveform, lengths)
+            else:  # A stream remembers each step of the batch as a whole.
+                f0, voicing = self._track(waveform, lengths)
         if lengths is not None:
             f0, voicing = zero_padding(f0, frames), zero_padding(voicing, frames)
         return PitchTrack(f0, voicing, self.framing.times(f0.shape[1], f0.device), frames)
