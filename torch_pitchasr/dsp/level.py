@@ -81,7 +81,8 @@ def rumble_basis(framing: Framing, top: float = 65.0) -> Tensor:
     time = torch.arange(framing.frame_length, dtype=torch.float64) / framing.sample_rate
     phase = 2 * torch.pi * time[:, None] * torch.linspace(0, top, 64, dtype=torch.float64)
     columns, sizes, _ = torch.linalg.svd(torch.cat([phase.cos(), phase.sin()], 1), False)
-    return columns[:, sizes > 0.03 * sizes[0]].to(torch.get_default_dtype())
+    # Stored column by column, a product with so few of them takes half the time.
+    return columns.T[sizes > 0.03 * sizes[0]].contiguous().T.to(torch.get_default_dtype())
 
 
 def frame_power(frames: Tensor, rumble: Tensor) -> Tensor:
