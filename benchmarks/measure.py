@@ -1,12 +1,13 @@
 """Time and peak memory."""
 
 import ctypes
+import os
 import platform
 import re
 import statistics
 import subprocess
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from time import perf_counter
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ from typing import Any, NamedTuple
 import torch
 
 _STATUS, _RESET = Path("/proc/self/status"), Path("/proc/self/clear_refs")
+_ROUNDS = 7
 
 
 class Timing(NamedTuple):
@@ -59,6 +61,17 @@ def timed(
     return Timing(statistics.median(times), peak, result)
 
 
+def in_turns(
+    works: Sequence[Callable[[], Any]], device: torch.device | None = None, budget: float = 0.6
+) -> list[Timing]:
+    """Rivals take turns of ``budget`` seconds, since a shared processor's speed drifts."""
+    rounds = [[timed(work, device, budget, not n) for work in works] for n in range(_ROUNDS)]
+    return [
+        turns[0]._replace(seconds=statistics.median(turn.seconds for turn in turns))
+        for turns in zip(*rounds, strict=True)
+    ]
+
+
 def command(*arguments: object) -> tuple[float, float]:
     """The seconds and the peak megabytes of ``pitchasr`` in a process of its own."""
     # A child's peak starts at its parent's size, so a small process stands between the two.
@@ -70,6 +83,13 @@ def command(*arguments: object) -> tuple[float, float]:
     job, start = [sys.executable, "-m", "torch_pitchasr", *map(str, arguments)], perf_counter()
     kilobytes = subprocess.check_output([sys.executable, "-c", waiter, *job])
     return perf_counter() - start, int(kilobytes) / 1e3
+
+
+def keep_to_cores(count: int) -> None:
+    """Praat starts threads whatever it is told, so the whole process is confined."""
+    torch.set_num_threads(count)
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:count])
 
 
 def machine(device: torch.device) -> str:

@@ -16,7 +16,7 @@ from pystoi import stoi
 
 import torch_pitchasr as pa
 from benchmarks.enhancement.digits import sphinx_errors
-from benchmarks.measure import machine, timed
+from benchmarks.measure import in_turns, machine
 from recipes import held_out
 from recipes.common import arguments, cached, parse, stage
 from recipes.held_out import RATE
@@ -95,8 +95,9 @@ class Comparison:
         recordings = [noisy.numpy() for _, noisy in held_out.pairs(self.options.dns)[:3]]
         systems = self.systems | {"DeepFilterNet3": partial(enhancers.deepfilternet, fresh=False)}
         seconds, rows = sum(map(len, recordings)) / RATE, []
-        for name in "ours", "ours, causal", "RNNoise", "GTCRN", "DeepFilterNet3":
-            timing = timed(lambda run=systems[name]: list(map(run, recordings)), budget=3)
+        names = "ours", "ours, causal", "RNNoise", "GTCRN", "DeepFilterNet3"
+        works = [lambda run=systems[name]: list(map(run, recordings)) for name in names]
+        for name, timing in zip(names, in_turns(works), strict=True):
             rows.append([name, f"{seconds / timing.seconds:.1f}", f"{timing.megabytes:.0f}"])
         table = markdown_table(["files of 10 s", "x real time", "peak MB"], rows)
         return f"{machine(torch.device('cpu'))}\n\n{table}"

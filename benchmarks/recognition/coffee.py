@@ -11,7 +11,7 @@ import numpy as np
 from torch import Tensor
 
 import torch_pitchasr as pa
-from benchmarks.measure import timed
+from benchmarks.measure import in_turns
 from benchmarks.recognition import systems
 from recipes.held_out import RATE
 from torch_pitchasr.evaluation import markdown_table
@@ -83,9 +83,10 @@ def speed(options: argparse.Namespace, clips: Sequence[pa.Clip]) -> str:
         "PocketSphinx, tuned": systems.sphinx(GRAMMAR, **systems.sphinx_settings(options)),
     }
     seconds, rows = sum(len(clip.waveform) for clip in clips) / RATE, []
-    for name, system in systems_timed.items():
-        timing = timed(
-            lambda run=system.recognize: [run(clip.waveform) for clip in clips], budget=5
-        )
+    works = [
+        lambda run=system.recognize: [run(clip.waveform) for clip in clips]
+        for system in systems_timed.values()
+    ]
+    for name, timing in zip(systems_timed, in_turns(works), strict=True):
         rows.append([name, f"{seconds / timing.seconds:.1f}", f"{timing.megabytes:.0f}"])
     return markdown_table(["one order at a time", "x real time", "peak MB"], rows)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import torch
 
-from benchmarks.measure import machine
+from benchmarks.measure import keep_to_cores, machine
 from benchmarks.speed.against_peers import RACES
 from benchmarks.speed.profile import PROFILES
 from benchmarks.workload import speech_batch
@@ -21,7 +21,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=names, default=names)
     parser.add_argument("--threads", type=int, default=1, help="for us and for every peer")
     options = parser.parse_args()
-    torch.set_num_threads(options.threads)
+    keep_to_cores(options.threads)
     device = choose_device(options.device)
     batch = speech_batch(options.data / "an4", 32, 4).to(device)
     print(f"{machine(device)}. Batches of 32 x 4 s; speeds are times real time.\n")

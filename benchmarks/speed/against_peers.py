@@ -13,7 +13,7 @@ import torchaudio
 from torch import Tensor
 
 import torch_pitchasr as pa
-from benchmarks.measure import Timing, timed
+from benchmarks.measure import Timing, in_turns
 from benchmarks.speed import references
 from benchmarks.workload import RATE, aurora_size_model
 from recipes.peers import pitch as peers
@@ -83,7 +83,7 @@ def likelihood(batch: Tensor) -> Iterator[Race]:
         ]
         return torch.autograd.grad(function(*leaves).sum(), leaves)
 
-    ours, theirs = (timed(partial(f, *inputs), device) for f in (fused, eager))
+    ours, theirs = in_turns([partial(f, *inputs) for f in (fused, eager)], device)
     exact = eager(*(t.double() for t in inputs))
     # Under about -85 for one channel, the formula's own clamp takes over.
     error = ((ours.result[0] - exact) / exact).abs()[exact > -85].max().item()
@@ -92,9 +92,8 @@ def likelihood(batch: Tensor) -> Iterator[Race]:
     yield _race(
         "soft likelihood", "eager formula", 40, (seconds[0], ours), (seconds[1], theirs), check
     )
-    ours, theirs = (
-        timed(partial(with_backward, fused, 8), device),
-        timed(partial(with_backward, eager, 1), device),
+    ours, theirs = in_turns(
+        [partial(with_backward, fused, 8), partial(with_backward, eager, 1)], device
     )
     mine = with_backward(fused, 1)[0]
     check = _checked(
@@ -115,31 +114,24 @@ def decoding(batch: Tensor) -> Iterator[Race]:
     recognizer = pa.Recognizer(pa.frontend("md-tunnel"), aurora_size_model()).to(device)
     hmm, (features, lengths, _) = recognizer.hmm, recognizer.frontend(batch)
     peer, frames = references.hmmlearn_model(hmm), features[:2].double().cpu().numpy()
-    theirs = _seconds(batch[:2]), timed(lambda: [peer.decode(item) for item in frames])
+
+    def transcribe(beam: float | None) -> list[str]:
+        recognizer.beam = beam
+        return recognizer.transcribe(batch)
+
+    beams = {"waveform to words, md-tunnel": None, "with a beam of 120": 120}
+    ways = [partial(transcribe, beam) for beam in beams.values()]
+    decoded, *timings = in_turns([lambda: list(map(peer.decode, frames)), *ways], device)
+    theirs = _seconds(batch[:2]), decoded
     difference = np.abs(
         hmm(features[:1])[0].detach().cpu().numpy() / peer._compute_log_likelihood(frames[0]) - 1
     )
     check = _checked("state scores' median error", np.median(difference), 1e-5)
-    whole = timed(partial(recognizer.transcribe, batch, lengths=None), device)
-    yield _race(
-        "waveform to words, md-tunnel",
-        "hmmlearn decode",
-        10,
-        (_seconds(batch), whole),
-        theirs,
-        check,
-    )
-    recognizer.beam = 120
-    pruned = timed(partial(recognizer.transcribe, batch), device)
-    changed = np.mean([a != b for a, b in zip(pruned.result, whole.result, strict=True)])
-    yield _race(
-        "with a beam of 120",
-        "hmmlearn decode",
-        10,
-        (_seconds(batch), pruned),
-        theirs,
-        _checked("share of items changed", changed, 0.1),
-    )
+    for (work, beam), ours in zip(beams.items(), timings, strict=True):
+        if beam:
+            changed = np.mean([a != b for a, b in zip(ours.result, timings[0].result, strict=True)])
+            check = _checked("share of items changed", changed, 0.1)
+        yield _race(work, "hmmlearn decode", 10, (_seconds(batch), ours), theirs, check)
 
     def our_pass(items: int) -> Tensor:
         # Over the whole word loop, as hmmlearn's is. Transcripts would let us skip most states.
@@ -158,7 +150,7 @@ def decoding(batch: Tensor) -> Iterator[Race]:
                 .monitor_.history[0]
             )
 
-    ours, other = timed(partial(our_pass, 2), device), timed(their_pass)
+    ours, other = in_turns([partial(our_pass, 2), their_pass], device)
     # hmmlearn normalises the loop's rows and may end in any state, so compare under its graph.
     chain = pa.nn.ForwardBackward(*(x.log().float() for x in references.loop_matrix(hmm)))
     total = chain.to(device)(hmm(features[:2])).sum().item()
@@ -172,16 +164,16 @@ def pitch(batch: Tensor) -> Iterator[Race]:
     device, items, seconds = batch.device, batch.double().cpu().numpy(), _seconds(batch)
     search = peers.Search()
 
-    def on_all_cores(track: Callable[..., Any]) -> Timing:
-        """Neither peer has threads of its own, so each core gets a process."""
-        track = partial(track, rate=RATE, search=search)
-        if torch.get_num_threads() == 1:
-            return timed(lambda: list(map(track, items)), budget=3)
-        with multiprocessing.Pool(torch.get_num_threads()) as pool:
-            return timed(partial(pool.map, track, items), budget=3)
+    def each_item(track: Callable[..., Any]) -> list[peers.Track]:
+        """RAPT has no threads of its own, so each core gets a process."""
+        each = map if torch.get_num_threads() == 1 else pool.map
+        return list(each(partial(track, rate=RATE, search=search), items))
 
-    others = {"Praat": on_all_cores(peers.praat), "RAPT": on_all_cores(peers.rapt)}
-    others["SwiftF0"] = timed(lambda: [peers.swift(x, RATE, search).above(0.5) for x in items])
+    others = {
+        "Praat": partial(each_item, peers.praat),
+        "RAPT": partial(each_item, peers.rapt),
+        "SwiftF0": lambda: [peers.swift(x, RATE, search).above(0.5) for x in items],
+    }
     comb, neural = (
         pa.pitch_tracker(n, RATE, **search._asdict()).to(device) for n in ("comb", "neural")
     )
@@ -193,13 +185,12 @@ def pitch(batch: Tensor) -> Iterator[Race]:
         ("comb tracker", comb, "Praat", 2),
         ("md-tunnel with comb", lambda x: tunnel.analyze(x).track, "Praat", 1),
     ):
-        ours = timed(partial(run, batch), device, 3)
-        theirs = np.stack(
-            [track.at(ours.result.times.cpu().numpy()) for track in others[peer].result]
-        )
+        with multiprocessing.Pool(torch.get_num_threads()) as pool:
+            ours, other = in_turns([partial(run, batch), others[peer]], device)
+        theirs = np.stack([track.at(ours.result.times.cpu().numpy()) for track in other.result])
         differing = peers.frame_errors(ours.result.f0.cpu().numpy(), theirs).mean()
         check = _checked("frames that differ", differing, 0.2)
-        yield _race(work, peer, target, (seconds, ours), (seconds, others[peer]), check)
+        yield _race(work, peer, target, (seconds, ours), (seconds, other), check)
 
 
 def cepstra(batch: Tensor) -> Iterator[Race]:
@@ -215,34 +206,29 @@ def cepstra(batch: Tensor) -> Iterator[Race]:
     }
     mel |= {"window_fn": partial(torch.hamming_window, periodic=False), "center": False}
     peer = torchaudio.transforms.MFCC(RATE, 13, log_mels=True, melkwargs=mel).to(device)
-    ours, theirs = timed(partial(front, batch), device, 3), timed(partial(peer, batch), device, 3)
-    same_input = peer(
-        torch.nn.functional.pad(front.conditioning(batch).waveform, (128, 128))
-    ).transpose(1, 2)
-    difference = (same_input - same_input.mean(1, True) - ours.result.features).abs().max().item()
-    yield _race(
-        "mfcc, static",
-        "torchaudio",
-        1.1,
-        (seconds, ours),
-        (seconds, theirs),
-        _checked("largest difference", difference, 1e-2),
-    )
+    conditioned = front.complete(front.begin(batch), until="conditioning")
+    # torchaudio centres its window in the FFT's length.
+    padded = torch.nn.functional.pad(conditioned["waveform"], (128, 128))
+    ways = {
+        "mfcc, static": lambda: front.complete(conditioned)["features"][0],
+        "with our filters and level too": lambda: front(batch).features,
+    }
+    theirs, *timings = in_turns([partial(peer, padded), *ways.values()], device)
+    expected = (theirs.result - theirs.result.mean(-1, True)).mT
+    for work, ours in zip(ways, timings, strict=True):
+        check = _checked("largest difference", (expected - ours.result).abs().max().item(), 1e-2)
+        yield _race(work, "torchaudio", 1.1, (seconds, ours), (seconds, theirs), check)
 
 
 def sifting(batch: Tensor) -> Iterator[Race]:
     frames, n = batch.unfold(1, 256, 80).flatten(0, 1), torch.arange(256, device=batch.device)
     periods = 16 + torch.arange(len(frames), device=batch.device) % 145
-    ours = timed(partial(pa.functional.sifted_autocorrelation, frames, periods, 8), batch.device)
-    table = timed(
-        partial(
-            pa.functional.masked_autocorrelation,
-            frames[:32],
-            periods[:32],
-            (n[:, None] - n).abs() >= 8,
-        ),
-        batch.device,
-    )
+    keep = (n[:, None] - n).abs() >= 8
+    ways = [
+        partial(pa.functional.sifted_autocorrelation, frames, periods, 8),
+        partial(pa.functional.masked_autocorrelation, frames[:32], periods[:32], keep),
+    ]
+    ours, table = in_turns(ways, batch.device)
     error = ((ours.result[:32] - table.result).abs().max() / table.result.max()).item()
     yield _race(
         "closed-form sifting",
@@ -256,12 +242,12 @@ def sifting(batch: Tensor) -> Iterator[Race]:
 
 def vocoders(batch: Tensor) -> Iterator[Race]:
     wide = resample(batch[:2], RATE, 16000)
-    seconds, world = (
-        _seconds(wide, 16000),
-        timed(lambda: list(map(quick_world, wide.cpu().split(1)))),
+    seconds, names = _seconds(wide, 16000), ("melcep", "adaptive", "harmonic")
+    ways = [partial(pa.vocoder(name).to(batch.device), wide) for name in names]
+    world, *timings = in_turns(
+        [lambda: list(map(quick_world, wide.cpu().split(1))), *ways], batch.device
     )
-    for name in ("melcep", "adaptive", "harmonic"):
-        ours = timed(partial(pa.vocoder(name).to(batch.device), wide), batch.device)
+    for name, ours in zip(names, timings, strict=True):
         envelopes = [
             torch.as_tensor(x)[:64000].cpu().float().unfold(0, 640, 320).std(1)
             for x in (ours.result[0], world.result[0])
