@@ -52,7 +52,8 @@ def test_reading_goes_on_during_the_computation_but_not_far(utterances):
 def test_a_greedy_module_gets_smaller_batches(utterances):
     seconds = {}
     for name in "mfcc", "md-harmonic":
-        engine = framed_engine(pa.frontend(name), (), pa.Reading(), pa.Running(device="cpu"))
+        running = pa.Running(device="cpu", memory=100)
+        engine = framed_engine(pa.frontend(name), (), pa.Reading(), running)
         list(engine.run(utterances[:8]))
         seconds[name] = engine.batch_seconds
     assert seconds["mfcc"] > 5 * seconds["md-harmonic"] > 0

@@ -31,6 +31,8 @@ logger = logging.getLogger("torch_pitchasr")
 
 # In seconds of audio. A window is sorted by length, computed and saved together.
 _FIRST_WINDOW, _LONGEST_WINDOW, _LONGEST_BATCH, _MEASURED_BATCH = 10.0, 2400.0, 1200.0, 4.0
+_CPU_BATCH = 40.0
+"""More is no faster on a CPU, and the windows of audio that wait grow with it."""
 _BATCHES_SORTED_TOGETHER = 8
 # In seconds on the clock: to read a window, and to compute it.
 _READING_TIME, _COMPUTING_TIME = 2.0, 10.0
@@ -95,7 +97,9 @@ class Engine(Generic[T]):
         self.compute, self.reader, self.running = compute, reader, running
         self.device = choose_device(running.device)
         self.memory, self.appetite = running.batch_bytes(self.device), 0.0
-        self.longest_batch, self.window = _LONGEST_BATCH, min(_FIRST_WINDOW, self.memory / 1e6)
+        modest = running.memory is None and self.device.type == "cpu"
+        self.longest_batch = _CPU_BATCH if modest else _LONGEST_BATCH
+        self.window = min(_FIRST_WINDOW, self.memory / 1e6)
         self.failures: list[str] = []
 
     @property
