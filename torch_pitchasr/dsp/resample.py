@@ -5,7 +5,9 @@ import math
 from fractions import Fraction
 from typing import TypeVar
 
+import torch
 from torch import Tensor
+from torch.nn.functional import pad
 from torchaudio.transforms import Resample
 
 from torch_pitchasr.dsp.padding import mean_sample, zero_padding
@@ -28,6 +30,14 @@ def _filter(ratio: Fraction, device: str, dtype: object) -> Resample:
     return sharp.to(device, dtype)
 
 
+def _to_common_length(waveform: Tensor) -> Tensor:
+    """Zeros up to one of eight lengths an octave: a convolution keeps a plan for each it meets."""
+    if torch.compiler.is_compiling():
+        return waveform
+    length = int(waveform.shape[-1])
+    return pad(waveform, (0, -length % (1 << max(0, length.bit_length() - 4))))
+
+
 def resample(
     waveform: Tensor, sample_rate: float, new_rate: float, lengths: Tensor | None = None
 ) -> Tensor:
@@ -38,7 +48,7 @@ def resample(
     with_filter = _filter(ratio, str(waveform.device), waveform.dtype)
     # The filter sees zeros past the ends, where an offset would click.
     offset = mean_sample(waveform, lengths)
-    resampled = with_filter(zero_padding(waveform - offset, lengths))
+    resampled = with_filter(_to_common_length(zero_padding(waveform - offset, lengths)))
     return resampled[..., : math.ceil(waveform.shape[-1] * ratio)] + offset
 
 
