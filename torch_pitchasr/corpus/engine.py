@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from torch_pitchasr.corpus.appetite import PeakMemory
-from torch_pitchasr.corpus.background import one_ahead
+from torch_pitchasr.corpus.background import in_background, one_ahead
 from torch_pitchasr.corpus.progress import progress_bar
 from torch_pitchasr.corpus.reading import AudioReader, Block
 from torch_pitchasr.data.clips import length_buckets, pad_batch
@@ -32,11 +32,11 @@ logger = logging.getLogger("torch_pitchasr")
 # In seconds of audio. A window is sorted by length, computed and saved together.
 _FIRST_WINDOW, _LONGEST_WINDOW, _LONGEST_BATCH, _MEASURED_BATCH = 10.0, 2400.0, 1200.0, 4.0
 _CPU_BATCH = 40.0
-"""More is no faster on a CPU, and the windows of audio that wait grow with it."""
+"""For each thread. More is no faster, and the windows of audio that wait grow with it."""
 _BATCHES_SORTED_TOGETHER = 8
 # In seconds on the clock: to read a window, and to compute it.
 _READING_TIME, _COMPUTING_TIME = 2.0, 10.0
-_READ_TOGETHER = 8
+_READ_TOGETHER = 16
 _GREEDIEST = 30e6
 """Bytes for a second of audio, until the computation has been measured."""
 _OUT_OF_MEMORY = "out of memory, even in a batch of its own"
@@ -98,7 +98,7 @@ class Engine(Generic[T]):
         self.device = choose_device(running.device)
         self.memory, self.appetite = running.batch_bytes(self.device), 0.0
         modest = running.memory is None and self.device.type == "cpu"
-        self.longest_batch = _CPU_BATCH if modest else _LONGEST_BATCH
+        self.longest_batch = _CPU_BATCH * torch.get_num_threads() if modest else _LONGEST_BATCH
         self.window = min(_FIRST_WINDOW, self.memory / 1e6)
         self.failures: list[str] = []
 
@@ -112,21 +112,34 @@ class Engine(Generic[T]):
         One that fails is logged, added to ``failures`` and left out.
         """
         held: list[T | Failure] = []
-        with progress_bar(len(utterances), self.running.progress) as update:
+        with (
+            progress_bar(len(utterances), self.running.progress) as update,
+            in_background() as later,
+        ):
             for pieces, batches in one_ahead(self._windows(utterances)):
-                finished, ended = [], 0
-                for piece, result in zip(pieces, self._results(pieces, batches), strict=True):
-                    held.append(result)
-                    if isinstance(piece, Block) and piece.stop is not None:
-                        continue
-                    if failure := next((r for r in held if isinstance(r, Failure)), None):
-                        self.failures.append(failure.message)
-                        logger.warning("skipped %s", failure.message)
-                    else:
-                        finished.append((piece.utterance, held))
-                    held, ended = [], ended + 1
-                yield finished  # type: ignore[misc]
-                update(ended, _seconds(pieces))
+                skipped, seconds = len(self.failures), _seconds(pieces)
+                finished = self._finished(pieces, self._results(pieces, batches), held)
+                pieces.clear()
+                later(batches.clear)  # Giving a window's memory back would keep a GPU waiting.
+                yield finished
+                update(len(finished) + len(self.failures) - skipped, seconds)
+
+    def _finished(
+        self, pieces: list[_Piece], results: list[Any], held: list[Any]
+    ) -> list[tuple[Utterance, list[T]]]:
+        """The utterances that end among these pieces. ``held`` has the results of an open one."""
+        finished = []
+        for piece, result in zip(pieces, results, strict=True):
+            held.append(result)
+            if isinstance(piece, Block) and piece.stop is not None:
+                continue
+            if failure := next((r for r in held if isinstance(r, Failure)), None):
+                self.failures.append(failure.message)
+                logger.warning("skipped %s", failure.message)
+            else:
+                finished.append((piece.utterance, held.copy()))
+            held.clear()
+        return finished
 
     def _pieces(self, utterance: Utterance) -> Iterator[_Piece]:
         try:
@@ -177,7 +190,7 @@ class Engine(Generic[T]):
         if pieces:
             yield pieces, self._batches(pieces)
 
-    def _batches(self, pieces: Sequence[Any]) -> list[_Batch]:
+    def _batches(self, pieces: list[Any]) -> list[_Batch]:
         by_rate, batches = defaultdict(list), []
         for place, piece in enumerate(pieces):
             if isinstance(piece, Block):
@@ -187,13 +200,18 @@ class Engine(Generic[T]):
                 batches.append(self._padded(pieces, [places[index] for index in bucket]))
         return batches
 
-    def _padded(self, blocks: Sequence[Any], places: list[int]) -> _Batch:
+    def _padded(self, blocks: list[Any], places: list[int]) -> _Batch:
+        """The blocks become views of the batch, so their audio is held and freed only once."""
         waveform, lengths = pad_batch(
             [row for p in places for row in torch.atleast_2d(blocks[p].waveform)]
         )
-        return _Batch(
-            places, waveform.pin_memory() if self.device.type == "cuda" else waveform, lengths
-        )
+        waveform, row = waveform.pin_memory() if self.device.type == "cuda" else waveform, 0
+        for place in places:
+            own = blocks[place].waveform
+            channels, samples = torch.atleast_2d(own).shape
+            view = waveform[row : row + channels, :samples].view(own.shape)
+            blocks[place], row = blocks[place]._replace(waveform=view), row + channels
+        return _Batch(places, waveform, lengths)
 
     def _results(self, pieces: list[Any], batches: list[_Batch]) -> list[Any]:
         """Also sizes the windows to come, so that results are saved every few seconds."""
