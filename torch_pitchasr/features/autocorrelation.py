@@ -73,8 +73,8 @@ def sifted_autocorrelation(
     period, sift = (_per_frame(value, frames) for value in (period, sift))
     size = frames.shape[-1]
 
-    def sifted(*group: Tensor) -> Tensor:
-        averaged, correction = sifted_parts(*group, min(widest, size))
+    def sifted(rows: Tensor, periods: Tensor, widths: Tensor) -> Tensor:
+        averaged, correction = sifted_parts(rows, periods, widths, min(widest, size))
         return autocorrelation(averaged) + correction
 
     flat = frames.reshape(-1, size), period.clamp(1, size), sift
