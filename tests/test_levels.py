@@ -118,3 +118,10 @@ def test_hum_does_not_make_fricatives_count_as_noise():
     hum = 0.05 * (2 * math.pi * 60 * torch.arange(waveform.shape[1]) / RATE).sin()
     plain, hummed = (front.analyze(x).activity for x in (waveform, waveform + hum))
     assert hummed.unvoiced.sum() > 0.6 * plain.unvoiced.sum() > 20
+
+
+@pytest.mark.parametrize("name", ["6_lucas_0", "6_lucas_36", "6_theo_18", "7_lucas_14"])
+def test_a_short_vowel_is_no_knock(data, name):
+    waveform, _ = pa.load_audio(next((data / "fsdd").rglob(f"{name}.wav")))
+    signal = pa.nn.Conditioning(pa.nn.Framing(RATE))(waveform)
+    assert signal.audible.all()

@@ -6,22 +6,26 @@ from torch.nn.functional import pad
 
 from torch_pitchasr.kernels.sequences import dilate
 
-# Ratios of power. Over seven frames, a syllable's nucleus moves by more than a tone does, and by
-# less than a knock that dies away.
+# Ratios of power. A syllable's nucleus moves by more than a tone does over seven frames, and by
+# less than a knock that dies away does over five. The vowel of "six" may last no longer.
 _LEAST_MOVEMENT, _MOST_MOVEMENT = 1.06, 4.0
 # A thump starts within two frames, and is over this many frames later.
 _THUMP_RISE, _THUMP_FALL, _THUMP_FRAMES = 100.0, 30.0, 13
 _NUCLEI, _ABOVE_NOISE, _HEADROOM, _WIDEST_RANGE = 3, 2.5, 4.0, 1e-7
 
 
+def _moves_less(powers: Tensor, ratio: float) -> Tensor:
+    lowest, highest = powers.aminmax(dim=-1)
+    return highest < ratio * lowest
+
+
 def loudest_nuclei(power: Tensor) -> Tensor:
     """``(batch, 3)``: the highest powers, in order, among frames that lie in a syllable."""
     around = pad(power.detach(), (3, _THUMP_FRAMES)).unfold(1, 4 + _THUMP_FRAMES, 1)
     before, own, later = around[..., 1], around[..., 3], around[..., -1]
-    highest, lowest = around[..., :7].amax(-1), around[..., :7].amin(-1)
-    tone = dilate(highest < _LEAST_MOVEMENT * lowest, 6, 6)
+    tone = dilate(_moves_less(around[..., :7], _LEAST_MOVEMENT), 6, 6)
     thump = dilate((own > _THUMP_RISE * before) & (own > _THUMP_FALL * later), 0, _THUMP_FRAMES)
-    held = torch.where((highest < _MOST_MOVEMENT * lowest) & ~(tone | thump), own, 0)
+    held = torch.where(_moves_less(around[..., 1:6], _MOST_MOVEMENT) & ~(tone | thump), own, 0)
     return pad(held, (0, _NUCLEI)).topk(_NUCLEI).values
 
 
