@@ -125,3 +125,16 @@ def test_a_short_vowel_is_no_knock(data, name):
     waveform, _ = pa.load_audio(next((data / "fsdd").rglob(f"{name}.wav")))
     signal = pa.nn.Conditioning(pa.nn.Framing(RATE))(waveform)
     assert signal.audible.all()
+
+
+def test_a_beep_is_no_word_even_without_a_mask():
+    recognizer, speech = pa.Recognizer.load().with_frontend("mfcc"), quiet_speech()
+    speech = speech + 5e-4 * torch.randn_like(speech)
+    tones = 0.9 * (2 * math.pi * torch.arange(400, 3000, 200)[:, None] * TIME[:3200]).sin()
+    beeped = speech + pad(tones, (3000, speech.shape[1] - 6200))
+
+    def early(found):
+        return sum(word.end < LEAD / RATE for words in found for word in words)
+
+    assert early(recognizer.decode(recognizer.frontend(beeped))) > 0
+    assert early(recognizer.recognize(beeped)) == 0

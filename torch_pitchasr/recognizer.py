@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_pitchasr.dsp.boundary import as_float, check_batch, full_precision
+from torch_pitchasr.dsp.conditioning import Conditioning
 from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.dsp.packaged import ASSETS
 from torch_pitchasr.dsp.padding import full_lengths, zero_padding
@@ -35,6 +36,8 @@ PACKAGED_MODEL, ENGLISH_MODEL = ASSETS / "digits.safetensors", ASSETS / "english
 _MOST_NODES_IN_FULL = 2000
 _SEARCH_BEAM = 40.0
 """Of a larger graph, in log likelihood times the acoustic scale."""
+_WORD_UNDER_BEEP = -5.0
+"""Its log likelihood beside silence's: enough against insertions, and a word can go on through."""
 
 
 class Recognizer(nn.Module):
@@ -261,7 +264,15 @@ class Recognizer(nn.Module):
         self, waveform: Tensor, lengths: Tensor | None = None, sample_rate: int | None = None
     ) -> list[list[Word]]:
         """:meth:`transcribe`, with the time, the confidence and the tags of each word."""
-        return self.decode(self.frontend(*self._prepared(waveform, lengths, sample_rate)))
+        return self.hear(*self._prepared(waveform, lengths, sample_rate))
+
+    def hear(self, waveform: Tensor, lengths: Tensor) -> list[list[Word]]:
+        """:meth:`recognize` without its checks."""
+        out, conditioning = self.frontend(waveform, lengths), self.frontend.conditioning
+        if out.mask is not None or not isinstance(conditioning, Conditioning):
+            return self.decode(out)
+        # With no mask to hide it, a beep would be taken for a word.
+        return self._accepted(out, conditioning.beeps(waveform, lengths))
 
     @torch.no_grad()
     def align(
@@ -306,14 +317,17 @@ class Recognizer(nn.Module):
         """The timed words in a front end's output. ``transcripts`` force an alignment."""
         if transcripts is not None:
             return self._timed(self._forced(out, transcripts))
-        found = self._timed(self.search(out))
+        return self._accepted(out)
+
+    def _accepted(self, out: FrontendOutput, beeps: Tensor | None = None) -> list[list[Word]]:
+        found = self._timed(self.search(out, beeps=beeps))
         if not self.reject:
             return found
         one_by_one = self.grammar is None or self.grammar.is_loop
         return [accepted(words, self.hmm.rejection_threshold, one_by_one) for words in found]
 
     def search(
-        self, out: FrontendOutput, graph: Graph | None = None
+        self, out: FrontendOutput, graph: Graph | None = None, beeps: Tensor | None = None
     ) -> list[tuple[list[Spoken], Any]]:
         """For each item, the words on its best path, and the evidence for each of them."""
         hmm, forced, graph = self.hmm, graph is not None, graph or self.graph
@@ -321,6 +335,9 @@ class Recognizer(nn.Module):
         # Without a network, the evidence for a word needs the scores of all its rivals.
         spare = hmm.neural_stream is not None and not unknown
         scores, neural = self._scores(out, graph.uses(hmm.n_states) if spare else None)
+        if beeps is not None:
+            in_word = hmm.state_units() < len(hmm.units)
+            scores = torch.where(beeps[..., None], _WORD_UNDER_BEEP * in_word, scores)
         judged = hmm.acoustic_scale * scores if neural is None else neural
         posteriors = unit_posteriors(judged, hmm.state_units(), len(hmm.units)).cpu().numpy()
         large = not forced and graph.states.shape[1] > _MOST_NODES_IN_FULL

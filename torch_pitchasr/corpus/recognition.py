@@ -41,8 +41,7 @@ class Recognition:
         recognizer.to(self.engine.device)
 
     def _decode(self, waveform: Tensor, lengths: Tensor, blocks: list[Block]) -> list[list[Word]]:
-        found = self.recognizer.decode(self.recognizer.frontend(waveform, lengths))
-        return list(map(_own_words, found, blocks))
+        return list(map(_own_words, self.recognizer.hear(waveform, lengths), blocks))
 
     def __iter__(self) -> Iterator[tuple[str, list[Word]]]:
         groups = self.engine.run(own_share(self.utterances))

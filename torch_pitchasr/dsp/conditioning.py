@@ -7,7 +7,8 @@ from torch import Tensor
 from torch_pitchasr.dsp.boundary import check_scale
 from torch_pitchasr.dsp.filters import OffsetFilter, PreEmphasis
 from torch_pitchasr.dsp.framing import Framing
-from torch_pitchasr.dsp.level import FULL_SCALE, LevelNormalization
+from torch_pitchasr.dsp.intruders import beeps
+from torch_pitchasr.dsp.level import FULL_SCALE, LevelNormalization, frame_power, speech_level
 from torch_pitchasr.dsp.padding import zero_padding
 from torch_pitchasr.dsp.stage import Stage
 
@@ -45,6 +46,12 @@ class Conditioning(Stage):
     def filtered(self, waveform: Tensor) -> Tensor:
         """Only the linear part, under which speech and noise still add up."""
         return self.pre_emphasize(self.remove_offset(waveform))
+
+    def beeps(self, waveform: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """``(batch, frames)``: where a steady tone is far louder than the speech."""
+        framing, centred = self.level.framing, self.remove_offset(waveform, lengths)
+        power = frame_power(framing.split(centred), self.level.rumble)
+        return beeps(power, speech_level(power, framing.frame_lengths(waveform, lengths)).intruding)
 
     def forward(self, waveform: Tensor, lengths: Tensor | None = None) -> Signal:
         waveform = zero_padding(waveform, lengths)

@@ -19,13 +19,23 @@ def _moves_less(powers: Tensor, ratio: float) -> Tensor:
     return highest < ratio * lowest
 
 
+def _tones(sevens: Tensor) -> Tensor:
+    return dilate(_moves_less(sevens, _LEAST_MOVEMENT), 6, 6)
+
+
+def beeps(power: Tensor, intruding: Tensor) -> Tensor:
+    """The intruders that hold their level. Unlike a knock, they are never a short vowel."""
+    return intruding & _tones(pad(power.detach() * intruding, (3, 3)).unfold(1, 7, 1))
+
+
 def loudest_nuclei(power: Tensor) -> Tensor:
     """``(batch, 3)``: the highest powers, in order, among frames that lie in a syllable."""
     around = pad(power.detach(), (3, _THUMP_FRAMES)).unfold(1, 4 + _THUMP_FRAMES, 1)
     before, own, later = around[..., 1], around[..., 3], around[..., -1]
-    tone = dilate(_moves_less(around[..., :7], _LEAST_MOVEMENT), 6, 6)
     thump = dilate((own > _THUMP_RISE * before) & (own > _THUMP_FALL * later), 0, _THUMP_FRAMES)
-    held = torch.where(_moves_less(around[..., 1:6], _MOST_MOVEMENT) & ~(tone | thump), own, 0)
+    held = torch.where(
+        _moves_less(around[..., 1:6], _MOST_MOVEMENT) & ~(_tones(around[..., :7]) | thump), own, 0
+    )
     return pad(held, (0, _NUCLEI)).topk(_NUCLEI).values
 
 
