@@ -1,6 +1,7 @@
 """The engine's order of work, seen from a computation that only takes notes."""
 
 import threading
+import time
 
 import pytest
 import soundfile
@@ -47,6 +48,28 @@ def test_reading_goes_on_during_the_computation_but_not_far(utterances):
     groups = Engine(compute, reader, pa.Running(memory=5)).run(utterances[:600])
     assert [utterance for group in groups for utterance, _ in group] == utterances[:600]
     assert 0 < max(leads) < 100
+
+
+def test_an_idle_computation_does_not_wait_for_a_full_window(utterances):
+    class SlowReader(AudioReader):
+        def blocks(self, utterance):
+            time.sleep(0.05)
+            return super().blocks(utterance)
+
+    reader = SlowReader(pa.Reading(), pa.nn.Framing(16000))
+    engine = Engine(lambda _, __, blocks: blocks, reader, pa.Running(workers=0))
+    engine.window = 1000
+    assert len(next(engine.run(utterances[:30]))) <= 6
+
+
+def test_a_frugal_module_on_the_cpu_gets_huge_batches_only_when_memory_is_given():
+    seconds = {}
+    for memory in None, 100:
+        running = pa.Running(device="cpu", memory=memory)
+        engine = Engine(lambda *_: [], AudioReader(pa.Reading(), None), running)
+        engine.appetite = 1e5
+        seconds[memory] = engine.batch_seconds
+    assert seconds == {None: min(1000, 40 * torch.get_num_threads()), 100: 1000}
 
 
 def test_a_greedy_module_gets_smaller_batches(utterances):

@@ -13,6 +13,7 @@ from contextlib import nullcontext
 from itertools import chain, islice
 from typing import Any, Generic, NamedTuple, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,7 +21,7 @@ from torch_pitchasr.corpus.appetite import PeakMemory
 from torch_pitchasr.corpus.background import in_background, one_ahead
 from torch_pitchasr.corpus.progress import progress_bar
 from torch_pitchasr.corpus.reading import AudioReader, Block
-from torch_pitchasr.data.clips import length_buckets, pad_batch
+from torch_pitchasr.data.clips import length_buckets
 from torch_pitchasr.data.shards import choose_device
 from torch_pitchasr.dsp.resample import resample, resampled_lengths
 from torch_pitchasr.io.audio import AudioError
@@ -36,6 +37,8 @@ _CPU_BATCH = 40.0
 _BATCHES_SORTED_TOGETHER = 8
 # In seconds on the clock: to read a window, and to compute it.
 _READING_TIME, _COMPUTING_TIME = 2.0, 10.0
+_READING_TIME_WHEN_IDLE = 0.25
+"""A computation that has nothing to do gains more by a small window now than a full one later."""
 _READ_TOGETHER = 16
 _GREEDIEST = 30e6
 """Bytes for a second of audio, until the computation has been measured."""
@@ -101,6 +104,7 @@ class Engine(Generic[T]):
         self.longest_batch = _CPU_BATCH * torch.get_num_threads() if modest else _LONGEST_BATCH
         self.window = min(_FIRST_WINDOW, self.memory / 1e6)
         self.failures: list[str] = []
+        self.idle = True
 
     @property
     def batch_seconds(self) -> float:
@@ -117,12 +121,13 @@ class Engine(Generic[T]):
             in_background() as later,
         ):
             for pieces, batches in one_ahead(self._windows(utterances)):
-                skipped, seconds = len(self.failures), _seconds(pieces)
+                skipped, seconds, self.idle = len(self.failures), _seconds(pieces), False
                 finished = self._finished(pieces, self._results(pieces, batches), held)
                 pieces.clear()
                 later(batches.clear)  # Giving a window's memory back would keep a GPU waiting.
                 yield finished
                 update(len(finished) + len(self.failures) - skipped, seconds)
+                self.idle = True
 
     def _finished(
         self, pieces: list[_Piece], results: list[Any], held: list[Any]
@@ -184,7 +189,8 @@ class Engine(Generic[T]):
         for piece in self._read_ahead(utterances):
             pieces.append(piece)
             seconds += _seconds([piece])
-            if seconds >= self.window or time.monotonic() - since > _READING_TIME:
+            patience = _READING_TIME_WHEN_IDLE if self.idle else _READING_TIME
+            if seconds >= self.window or time.monotonic() - since > patience:
                 yield pieces, self._batches(pieces)
                 pieces, seconds, since = [], 0.0, time.monotonic()
         if pieces:
@@ -202,9 +208,12 @@ class Engine(Generic[T]):
 
     def _padded(self, blocks: list[Any], places: list[int]) -> _Batch:
         """The blocks become views of the batch, so their audio is held and freed only once."""
-        waveform, lengths = pad_batch(
-            [row for p in places for row in torch.atleast_2d(blocks[p].waveform)]
-        )
+        rows = [row for p in places for row in np.atleast_2d(blocks[p].waveform.numpy())]
+        # NumPy asks for huge pages, and wakes no threads to compete with the readers.
+        padded = np.zeros((len(rows), max(map(len, rows))), rows[0].dtype)
+        for target, samples in zip(padded, rows, strict=True):
+            target[: len(samples)] = samples
+        waveform, lengths = torch.from_numpy(padded), torch.tensor(list(map(len, rows)))
         waveform, row = waveform.pin_memory() if self.device.type == "cuda" else waveform, 0
         for place in places:
             own = blocks[place].waveform
