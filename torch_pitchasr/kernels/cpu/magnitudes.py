@@ -11,11 +11,11 @@ _BLOCK_SAMPLES = 1 << 18
 
 
 @kernel
-def _powers(out: np.ndarray, pairs: np.ndarray) -> None:
+def _magnitudes(out: np.ndarray, pairs: np.ndarray) -> None:
     for row in range(out.shape[0]):
         for k in range(out.shape[1]):
             real, imag = pairs[row, np.uint64(2 * k)], pairs[row, np.uint64(2 * k + 1)]
-            out[row, k] = real * real + imag * imag + np.float32(TINY_POWER)
+            out[row, k] = np.sqrt(real * real + imag * imag + np.float32(TINY_POWER))
 
 
 def windowed_magnitudes(frames: Tensor, window: Tensor, n_fft: int, bins: int) -> Tensor:
@@ -35,6 +35,5 @@ def windowed_magnitudes(frames: Tensor, window: Tensor, n_fft: int, bins: int) -
             block = padded[: len(frames[where]), : frames[where].shape[1]]
             torch.mul(frames[where], window, out=block[..., :size])
             pairs = torch.view_as_real(torch.fft.rfft(block)).flatten(0, 1).flatten(1)
-            _powers(array(out[where]).reshape(-1, bins), array(pairs))
-            out[where].sqrt_()
+            _magnitudes(array(out[where]).reshape(-1, bins), array(pairs))
     return out
