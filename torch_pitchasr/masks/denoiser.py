@@ -19,7 +19,7 @@ from torch_pitchasr.masks.denoising_network import BINS, DenoisingNetwork, Suppr
 from torch_pitchasr.masks.snr import soft_mask
 from torch_pitchasr.pitch import PitchTrack
 
-ATTENUATION = 14.0
+ATTENUATION = 17.0
 """The most that is taken off, in decibels. Recognisers lose by deeper suppression."""
 _LEAST_GAIN_V1 = 0.02
 _TOP_BINS, _TREBLE_SMOOTHING = 75, 31
