@@ -63,6 +63,12 @@ def swift(samples: np.ndarray, rate: int, search: Search) -> Scored:
     return Scored(found.timestamps, found.pitch_hz, found.confidence)
 
 
+def _at_16_khz(samples: np.ndarray, rate: int) -> torch.Tensor:
+    from scipy.signal import resample_poly
+
+    return torch.tensor(resample_poly(samples, 16000, rate)).float()[None]
+
+
 @functools.cache
 def _fcpe() -> Any:
     import torchfcpe
@@ -72,8 +78,9 @@ def _fcpe() -> Any:
 
 @torch.no_grad()
 def fcpe(samples: np.ndarray, rate: int, search: Search) -> Scored:
-    peer = _fcpe()
-    salience = peer.model(peer.wav2mel(torch.tensor(samples).float()[None, :, None], rate))
+    # Its own resampler leaves the count of frames as it was, which at 8 kHz drops half of them.
+    peer, audio = _fcpe(), _at_16_khz(samples, rate)
+    salience = peer.model(peer.wav2mel(audio[..., None], 16000))
     hertz = peer.model.cent_to_f0(peer.model.cent_table)
     salience = salience * ((hertz > search.f_min / 1.05) & (hertz < search.f_max * 1.05))
     f0 = peer.model.cent_to_f0(peer.model.latent2cents_local_decoder(salience, 0))[0, :, 0]
@@ -83,9 +90,8 @@ def fcpe(samples: np.ndarray, rate: int, search: Search) -> Scored:
 def crepe(samples: np.ndarray, rate: int, search: Search, size: str = "full") -> Scored:
     """Every 15 ms, since the full model takes a core about three seconds for each of audio."""
     import torchcrepe
-    from scipy.signal import resample_poly
 
-    audio = torch.tensor(resample_poly(samples, 16000, rate)).float()[None]
+    audio = _at_16_khz(samples, rate)
     found = torchcrepe.predict(
         audio, 16000, 240, *search, size, return_periodicity=True, batch_size=512
     )
