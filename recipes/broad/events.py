@@ -72,4 +72,31 @@ def melody(rate: int, draw: random.Random, samples: int) -> np.ndarray:
     return _to_peak(sound)
 
 
+def whine(rate: int, draw: random.Random, samples: int) -> np.ndarray:
+    """A motor's uneven harmonics, whose speed wavers and may drift."""
+    generator, hertz = _generator(draw), 35 * 30 ** draw.random()
+    knots = 2 + round(samples / rate * draw.uniform(0.5, 10))
+    octaves = draw.choice((0.001, 0.005, 0.02)) * generator.standard_normal(knots)
+    octaves += np.linspace(0, draw.choice((0, 0, draw.gauss(0, 0.08))) * samples / rate, knots)
+    speed = hertz * 2 ** np.interp(np.linspace(0, knots - 1, samples), np.arange(knots), octaves)
+    count = max(1, min(draw.choice((1, 3, 8, 20, 60)), int(0.48 * rate / speed.max())))
+    sizes = np.arange(1, count + 1) ** -draw.uniform(0, 1.5) * generator.lognormal(0, 1, count)
+    shape = np.fft.irfft(np.r_[0, sizes * np.exp(2j * np.pi * generator.random(count))], 2048)
+    return _to_peak(shape[(speed.cumsum() / rate * 2048).astype(int) % 2048])
+
+
+def chimes(rate: int, draw: random.Random, samples: int) -> np.ndarray:
+    """A dish, a pipe or a bell, struck a few times. Its partials are not harmonic."""
+    time = np.arange(samples, dtype=np.float32) / rate
+    lowest, rt60 = 200 * 8 ** draw.random(), 0.2 * 20 ** draw.random()
+    ring, sound = np.zeros_like(time), np.zeros_like(time)
+    for ratio in 1, *(draw.uniform(1.1, 6) for _ in range(draw.randint(1, 5))):
+        if ratio * lowest < 0.48 * rate:
+            decay = np.exp(np.maximum(-7 * ratio**0.5 / rt60 * time, -20))
+            ring += draw.uniform(0.2, 1) * np.sin(2 * np.pi * ratio * lowest * time) * decay
+    for start in (draw.randrange(samples - 2) for _ in range(draw.choice((1, 2, 4, 8)))):
+        sound[start:] += draw.uniform(0.3, 1) * ring[: samples - start]
+    return _to_peak(sound)
+
+
 EVENTS = click, knock, beep
