@@ -67,9 +67,11 @@ def test_an_event_as_loud_as_the_speech_stays_out_of_its_noise_estimate(kind):
 def test_audio_comes_back_at_the_level_of_its_speech(kind, name):
     module = pa.Enhancer(RATE) if name == "enhancer" else pa.vocoder(name, RATE)
     waveform = quiet_speech()
+    # Hum covers this voice's fundamental, so only the band above it can be matched to the input's.
+    reference = waveform if kind == "hum" and name != "enhancer" else module(waveform)
     before, after = (
-        torch.fft.rfft(module(x)[0, LEAD:])[1000:].norm()
-        for x in (waveform, disturbed(waveform, kind))
+        torch.fft.rfft(x[0, LEAD:])[1000:].norm()
+        for x in (reference, module(disturbed(waveform, kind)))
     )
     assert abs(20 * math.log10(after / before)) < 1
 

@@ -92,10 +92,16 @@ class Vocoder(FullPrecision):
             framing.split(pad(x, (framing.frame_length,) * 2)) for x in (samples, spoken)
         )
         power = frame_power(given, self.rumble)
-        wanted, got = (frame_power(x, self.smeared_rumble) for x in (given, made))
         frames = framing.count(full_lengths(samples, lengths) + 2 * framing.frame_length)
         intruding = speech_level(power, frames).intruding.to(power.dtype)
         counted = running_minimum(1 - intruding, _SMEARED_FRAMES, _SMEARED_FRAMES)
+        sound, whole = (power * counted).sum(1, True), given.square().mean(-1)
+        # Leaving hum out costs a low voice its fundamental, so it is done only where there is hum.
+        hums = sound < 0.8 * (whole * counted).sum(1, True)
+        wanted, got = (
+            torch.where(hums, frame_power(x, self.smeared_rumble), x.square().mean(-1))
+            for x in (given, made)
+        )
         source = (torch.arange(got.shape[1], device=got.device) * speed).long()
         got = got * counted.gather(1, source.minimum(frames[:, None] - 1))
 
@@ -103,7 +109,7 @@ class Vocoder(FullPrecision):
             return safe_sqrt(wanted.sum(1, True) / speed) / safe_sqrt(got.sum(1, True))
 
         return torch.where(
-            (power * counted).sum(1, True) > 0.8 * given.square().mean(-1).sum(1, True),
+            sound > 0.8 * whole.sum(1, True),
             evening(samples.square(), spoken.square()),
             evening(wanted * counted, got),
         )
