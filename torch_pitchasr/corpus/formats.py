@@ -23,7 +23,7 @@ Arrays = dict[str, np.ndarray]
 
 
 class Encoded(NamedTuple):
-    files: dict[str, bytes]
+    files: dict[str, bytes | memoryview]
     """By path inside the output folder."""
     locations: dict[str, dict[str, tuple[str, int]]]
     """For each utterance and array, its file and the offset in it."""

@@ -10,7 +10,7 @@ import numpy as np
 from torch_pitchasr.corpus.formats import Arrays, encode
 from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.io.atomic import write_parts
-from torch_pitchasr.io.kaldi import archive
+from torch_pitchasr.io.kaldi import archive_entry
 
 SUFFIX_FORMATS = {
     ".csv": "csv",
@@ -33,10 +33,10 @@ def write_one_file(
 
 def _binary(
     format: str, results: Iterable[tuple[str, Arrays]], framing: Framing
-) -> Iterator[bytes]:
+) -> Iterator[bytes | memoryview]:
     for name, arrays in results:
         if format == "kaldi":
-            yield archive({name: next(iter(arrays.values()))})[0]
+            yield archive_entry(name, next(iter(arrays.values())))
         else:
             yield next(iter(encode(format, {name: arrays}, {name: ""}, framing).files.values()))
 

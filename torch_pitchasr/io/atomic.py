@@ -31,14 +31,14 @@ def replacing(path: str | Path) -> Iterator[Path]:
             partial.unlink()
 
 
-def write_bytes(path: str | Path, content: bytes) -> None:
+def write_bytes(path: str | Path, content: bytes | memoryview) -> None:
     if Path(path) == STANDARD_STREAM:
         return write_parts(path, [content])
     with replacing(path) as partial:
         partial.write_bytes(content)
 
 
-def write_parts(path: str | Path, parts: Iterable[bytes]) -> None:
+def write_parts(path: str | Path, parts: Iterable[bytes | memoryview]) -> None:
     """Standard output gets each part as it comes."""
     if Path(path) == STANDARD_STREAM:
         sys.stdout.flush()

@@ -11,6 +11,8 @@ from torch_pitchasr.hmm.lexicon import transcript_words
 from torch_pitchasr.io.text import numbered_lines
 from torch_pitchasr.io.utterances import Utterance, escape, locate, seconds
 
+_LONGEST_HEADER = 15  # A matrix's: the binary mark, its type, and two sizes.
+
 
 def read_data_directory(scp: Path, encoding: str | None = None) -> Iterator[Utterance]:
     """``wav.scp``, with the tables of segments, words, speakers and channels beside it."""
@@ -78,13 +80,23 @@ def kaldi_key(name: str) -> str:
     return escape(name, r"[\s%]")
 
 
-def archive(arrays: Mapping[str, np.ndarray]) -> tuple[bytes, dict[str, int]]:
-    """A binary ark of the arrays, and where each one starts in it."""
+def archive_entry(name: str, array: np.ndarray) -> bytes:
+    """One array of a binary ark, behind its key and a space."""
     import kaldiio
 
-    buffer, offsets = io.BytesIO(), {}
+    buffer = io.BytesIO()
+    kaldiio.save_ark(buffer, {kaldi_key(name): np.ascontiguousarray(array, np.float32)})
+    return buffer.getvalue()
+
+
+def archive(arrays: Mapping[str, np.ndarray]) -> tuple[memoryview, dict[str, int]]:
+    """A binary ark of the arrays, and where each one starts in it."""
+    keys = {name: len(kaldi_key(name).encode()) + 1 for name in arrays}
+    room = sum(keys[name] + _LONGEST_HEADER + 4 * array.size for name, array in arrays.items())
+    # NumPy asks for huge pages. A buffer that grows spends most of its time in page faults.
+    content, end, offsets = np.empty(room, np.uint8).data, 0, {}
     for name, array in arrays.items():
-        key = kaldi_key(name)
-        offsets[name] = buffer.tell() + len(key.encode()) + 1
-        kaldiio.save_ark(buffer, {key: np.ascontiguousarray(array, np.float32)})
-    return buffer.getvalue(), offsets
+        entry, offsets[name] = archive_entry(name, array), end + keys[name]
+        content[end : end + len(entry)] = entry
+        end += len(entry)
+    return content[:end], offsets
