@@ -42,7 +42,9 @@ def band_power(power: Tensor, centres: Tensor, width: Tensor) -> Tensor:
     return mean.to(power).clamp_min(0) + POWER_FLOOR
 
 
-def period_comparison(frames: Tensor, period: Tensor, n_fft: int) -> tuple[Tensor, Tensor, Tensor]:
+def period_comparison(
+    frames: Tensor, period: Tensor, n_fft: int, bins: int | None = None
+) -> tuple[Tensor, Tensor, Tensor]:
     """The cross spectrum of two stretches one ``period`` apart, aligned, and their mean power.
 
     For a periodic signal the real part equals the power and the imaginary part is 0.
@@ -50,12 +52,15 @@ def period_comparison(frames: Tensor, period: Tensor, n_fft: int) -> tuple[Tenso
     early, late = (
         torch.fft.rfft(
             frames * period_window(frames.shape[-1], 2.5 * period, side * period / 2), n_fft
-        )
+        )[..., :bins]
         for side in (-1, 1)
     )
     real, imag = torch.view_as_real(late * early.conj()).unbind(-1)
-    turn = period * torch.linspace(
-        0, math.pi, n_fft // 2 + 1, dtype=period.dtype, device=period.device
+    turn = (
+        period
+        * torch.linspace(0, math.pi, n_fft // 2 + 1, dtype=period.dtype, device=period.device)[
+            :bins
+        ]
     )
     cos, sin = turn.cos(), turn.sin()
     return real * cos - imag * sin, real * sin + imag * cos, (power_of(early) + power_of(late)) / 2
@@ -71,7 +76,7 @@ def band_periodicity(frames: Tensor, period: Tensor, bands: Tensor) -> Tensor:
 
 def refine_period(frames: Tensor, period: Tensor, n_fft: int, bins: int) -> Tensor:
     """The period corrected by the phase that the lowest ``bins`` gain over it, by at most 6 %."""
-    _, imag, power = (part[..., :bins] for part in period_comparison(frames, period, n_fft))
+    _, imag, power = period_comparison(frames, period, n_fft, bins)
     omega = torch.arange(bins, dtype=period.dtype, device=period.device) * (2 * math.pi / n_fft)
     weight = omega * (power + POWER_FLOOR) ** -0.5
     error = (imag * weight).sum(-1, keepdim=True) / (
