@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from torchaudio.functional import melscale_fbanks
 
 from torch_pitchasr.dsp.gradients import Tunable, register_tunable
+from torch_pitchasr.kernels.bands import band_sums
 
 LOG_MEL_FLOOR = -2.8
 MAGNITUDE_FLOOR = math.exp(LOG_MEL_FLOOR)
@@ -50,7 +51,7 @@ class FilterBank(nn.Module):
         return self.weights
 
     def forward(self, magnitude: Tensor) -> Tensor:
-        return magnitude @ self.filters()
+        return band_sums(magnitude, self.filters())
 
 
 class MelFilterBank(FilterBank):

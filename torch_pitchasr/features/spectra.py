@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from torch_pitchasr.dsp.framing import Framing
@@ -10,6 +9,7 @@ from torch_pitchasr.dsp.gradients import Tunable
 from torch_pitchasr.dsp.mel import LOG_MEL_FLOOR, FilterBank, MelFilterBank
 from torch_pitchasr.dsp.spectrum import Spectrogram
 from torch_pitchasr.dsp.stage import Stage
+from torch_pitchasr.kernels.bands import band_sums
 
 
 class Spectra(NamedTuple):
@@ -45,7 +45,7 @@ class BankedSpectrum(Stage):
 
     def summed(self, bins: Tensor) -> Spectra:
         filters = self.bank.filters()
-        return Spectra(torch.matmul(bins, filters), bins, filters)
+        return Spectra(band_sums(bins, filters), bins, filters)
 
 
 class MelSpectrum(BankedSpectrum):

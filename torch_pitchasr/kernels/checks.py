@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from torch_pitchasr.kernels import (
+    bands,
     likelihood,
     magnitudes,
     newton,
@@ -85,6 +86,8 @@ def checks(frames: int) -> Iterator[Check]:
     yield Check("recursion.one_pole", recursion.definition, (torch.randn(2, 130 * frames), 0.99))
     windows, periods = torch.randn(frames, 100), 1 + torch.arange(frames) ** 2 % 100
     yield _of(magnitudes.windowed_magnitudes, windows[None], torch.rand(100), 256, 99)
+    filters = torch.randn(100, 40).triu(-9).tril(-2) * (torch.arange(40) != 5)
+    yield _of(bands.band_sums, windows[None], filters)
     yield _of(tunnels.between_harmonics, windows, 0.0063 + torch.rand(frames) ** 3 / 4, 257, 81)
     yield _of(sifting.sifted_parts, windows, periods, torch.arange(frames).flip(0) % 7, 5)
     lags = torch.fft.irfft(0.1 + torch.rand(frames, 33))[:, :15]

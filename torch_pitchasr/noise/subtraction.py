@@ -7,6 +7,7 @@ from torch_pitchasr.dsp.mel import MAGNITUDE_FLOOR, interpolation_weights
 from torch_pitchasr.dsp.padding import moving_average, smooth_channels
 from torch_pitchasr.dsp.stage import Stage
 from torch_pitchasr.features.spectra import BankedSpectrum
+from torch_pitchasr.kernels.bands import band_sums
 
 
 def subtraction_gain(
@@ -53,4 +54,4 @@ class SpectralSubtraction(Stage):
         self, bins: Tensor, noise: Tensor, filters: Tensor, lengths: Tensor | None = None
     ) -> Tensor:
         gain = subtraction_gain(bins, noise @ self.to_bins, lengths, self.attenuation)
-        return (bins * gain) @ filters
+        return band_sums(bins * gain, filters)

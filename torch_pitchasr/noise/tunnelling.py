@@ -8,6 +8,7 @@ from torch import Tensor
 from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.dsp.spectrum import Spectrogram
 from torch_pitchasr.dsp.stage import Stage
+from torch_pitchasr.kernels.bands import band_sums
 from torch_pitchasr.kernels.tunnels import tunnel_interpolation
 from torch_pitchasr.pitch.track import LOWEST_F0, TYPICAL_F0, PitchTrack
 
@@ -37,4 +38,4 @@ class TunnelNoise(Stage):
         frames = self.framing.split(waveform) * self.window
         f0 = torch.where(track.f0 > 0, track.f0.clamp_min(LOWEST_F0), TYPICAL_F0)
         noise = tunnel_interpolation(frames, f0 / self.framing.sample_rate, self.bins, self.count)
-        return noise if filters is None else noise @ filters
+        return noise if filters is None else band_sums(noise, filters)
