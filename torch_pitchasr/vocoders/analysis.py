@@ -47,7 +47,8 @@ def period_comparison(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The cross spectrum of two stretches one ``period`` apart, aligned, and their mean power.
 
-    For a periodic signal the real part equals the power and the imaginary part is 0.
+    For a periodic signal the real part equals the power and the imaginary part is 0. With
+    ``bins``, only so many of the lowest are computed.
     """
     early, late = (
         torch.fft.rfft(
@@ -56,12 +57,8 @@ def period_comparison(
         for side in (-1, 1)
     )
     real, imag = torch.view_as_real(late * early.conj()).unbind(-1)
-    turn = (
-        period
-        * torch.linspace(0, math.pi, n_fft // 2 + 1, dtype=period.dtype, device=period.device)[
-            :bins
-        ]
-    )
+    omega = torch.linspace(0, math.pi, n_fft // 2 + 1, dtype=period.dtype, device=period.device)
+    turn = period * omega[:bins]
     cos, sin = turn.cos(), turn.sin()
     return real * cos - imag * sin, real * sin + imag * cos, (power_of(early) + power_of(late)) / 2
 
