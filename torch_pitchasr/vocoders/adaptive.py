@@ -1,11 +1,13 @@
 """A pitch-adaptive envelope, free of the harmonics, with five bands of aperiodicity."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torch_pitchasr.dsp.groups import in_groups, only_where
 from torch_pitchasr.dsp.mel import interpolation_weights
 from torch_pitchasr.pitch import DEFAULT_TRACKER
 from torch_pitchasr.vocoders.analysis import band_periodicity, band_power, synchronous_power
@@ -55,10 +57,14 @@ class AdaptiveVocoder(Vocoder):
     def _analyze(
         self, frames: Tensor, f0: Tensor, period: Tensor, lengths: Tensor
     ) -> AdaptiveParameters:
-        aperiodicity = (1 - band_periodicity(frames, period, self.bands)).clamp(0, 1) ** 2
+        periodic = only_where(f0 > 0, partial(band_periodicity, bands=self.bands), frames, period)
         period = torch.where(f0[..., None] > 0, period, self.sample_rate / _UNVOICED_F0)
+        envelope = in_groups(self._envelope, frames, period, dim=1)
+        return AdaptiveParameters(f0, envelope, (1 - periodic).clamp(0, 1) ** 2, lengths)
+
+    def _envelope(self, frames: Tensor, period: Tensor) -> Tensor:
         power, spacing = synchronous_power(frames, 3 * period, self.n_fft), self.n_fft / period
-        bins = torch.arange(power.shape[-1], device=f0.device).to(f0)
+        bins = torch.arange(power.shape[-1], device=period.device).to(period)
         # Under the first harmonic there is nothing to measure, so the spectrum is mirrored there.
         smooth = band_power(power, torch.maximum(bins, spacing - bins), 2 * spacing / 3)
         cepstrum = torch.fft.irfft(smooth.log() / 2)[..., : len(bins)]
@@ -66,10 +72,7 @@ class AdaptiveVocoder(Vocoder):
             1 + 2 * _SHARPENING * (1 - torch.cos(2 * math.pi * bins / period))
         )
         envelope = torch.fft.hfft(cepstrum * lifter)[..., : len(bins)]
-        envelope = envelope if self.full_envelope else self.cepstrum.fit(envelope)
-        return AdaptiveParameters(
-            f0, envelope, torch.where(f0[..., None] > 0, aperiodicity, 1), lengths
-        )
+        return envelope if self.full_envelope else self.cepstrum.fit(envelope)
 
     def _filter(self, parameters: AdaptiveParameters) -> tuple[Tensor, Tensor, Tensor]:
         envelope, share = (

@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 from torch_pitchasr.dsp.boundary import FullPrecision, check_batch, full_precision, like_input
 from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.dsp.gradients import safe_sqrt
+from torch_pitchasr.dsp.groups import only_where
 from torch_pitchasr.dsp.level import frame_power, rumble_basis, speech_level
 from torch_pitchasr.dsp.padding import (
     centred,
@@ -188,10 +189,12 @@ class Vocoder(FullPrecision):
         voiced = sample_bins((track.f0 > 0).to(frames.dtype), position)
         f0 = sample_bins(track.f0, position) / voiced.clamp_min(1e-3)
         period = self.sample_rate / torch.where(voiced > 0.1, f0, TYPICAL_F0)[..., None]
-        period = refine_period(
-            frames, period, self.n_fft, round(1500 * self.n_fft / self.sample_rate)
-        )
-        return torch.where(voiced > 0.1, self.sample_rate / period[..., 0], 0)
+        bins = round(1500 * self.n_fft / self.sample_rate)
+
+        def refined_f0(frames: Tensor, period: Tensor) -> Tensor:
+            return self.sample_rate / refine_period(frames, period, self.n_fft, bins)
+
+        return only_where(voiced > 0.1, refined_f0, frames, period)[..., 0]
 
     def _analyze(self, frames: Tensor, f0: Tensor, period: Tensor, lengths: Tensor) -> Any:
         """``period`` is ``(batch, frames, 1)`` in samples, and typical where there is no F0."""

@@ -1,11 +1,13 @@
 """Harmonics up to a maximum voiced frequency, and noise above it."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torch_pitchasr.dsp.groups import in_groups
 from torch_pitchasr.dsp.padding import moving_average
 from torch_pitchasr.pitch import DEFAULT_TRACKER
 from torch_pitchasr.vocoders.analysis import (
@@ -43,12 +45,14 @@ class HarmonicVocoder(Vocoder):
     def _analyze(
         self, frames: Tensor, f0: Tensor, period: Tensor, lengths: Tensor
     ) -> HarmonicParameters:
-        periodic = torch.sigmoid(16 * (band_periodicity(frames, period, self.bands) - 0.6))
+        periodicity = in_groups(partial(band_periodicity, bands=self.bands), frames, period, dim=1)
+        periodic = torch.sigmoid(16 * (periodicity - 0.6))
         limit = moving_average(_BAND_HZ * periodic.sum(-1), self._frames(lengths), 5).clamp_min(
             _LEAST_VOICED_HZ
         )
         period = torch.where(f0[..., None] > 0, period, self.sample_rate / _UNVOICED_F0)
-        return HarmonicParameters(f0, self._envelope(frames, period), limit * (f0 > 0), lengths)
+        envelope = in_groups(self._envelope, frames, period, dim=1)
+        return HarmonicParameters(f0, envelope, limit * (f0 > 0), lengths)
 
     def _envelope(self, frames: Tensor, period: Tensor) -> Tensor:
         power, spacing = synchronous_power(frames, 3 * period, self.n_fft), self.n_fft / period

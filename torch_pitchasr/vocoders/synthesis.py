@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.functional import interpolate, pad
 
 from torch_pitchasr.dsp.framing import overlap_add
+from torch_pitchasr.dsp.groups import in_groups
 from torch_pitchasr.kernels.precision import in_float64
 
 
@@ -48,20 +49,21 @@ def filter_excitation(
     n_fft, lead = 2 * log_magnitude.shape[-1] - 2, hop_length // 2
     window = torch.hann_window(2 * hop_length, dtype=pulses.dtype, device=pulses.device)
 
-    def spectra(source: Tensor) -> Tensor:
-        pieces = (
-            pad(source, (lead, hop_length - lead)).unfold(-1, 2 * hop_length, hop_length) * window
-        )
+    def spectra(pieces: Tensor, share: Tensor) -> Tensor:
         # Room in front, since mixing is a zero-phase filter.
-        return torch.view_as_real(torch.fft.rfft(pad(pieces, (hop_length, n_fft - 3 * hop_length))))
+        padded = pad(pieces * window, (hop_length, n_fft - 3 * hop_length))
+        return torch.view_as_real(torch.fft.rfft(padded)) * (share + 1e-8).sqrt()[..., None]
 
-    periodic, aperiodic = (
-        (share + 1e-8).sqrt()[..., None] for share in (1 - noise_share, noise_share)
+    def filtered(
+        log_magnitude: Tensor, phase: Tensor, share: Tensor, pulses: Tensor, noise: Tensor
+    ) -> Tensor:
+        excitation = torch.view_as_complex(spectra(pulses, 1 - share) + spectra(noise, share))
+        gain = log_magnitude.exp()
+        return torch.fft.irfft(excitation * torch.complex(gain * phase.cos(), gain * phase.sin()))
+
+    sources = (
+        pad(source, (lead, hop_length - lead)).unfold(-1, 2 * hop_length, hop_length)
+        for source in (pulses, noise)
     )
-    excitation = torch.view_as_complex(
-        (spectra(pulses) * periodic).addcmul_(spectra(noise), aperiodic)
-    )
-    gain = log_magnitude.exp()
-    response = torch.complex(gain * phase.cos(), gain * phase.sin())
-    summed = overlap_add(torch.fft.irfft(excitation * response), hop_length)
-    return summed.narrow(1, hop_length + lead, pulses.shape[1])
+    frames = in_groups(filtered, log_magnitude, phase, noise_share, *sources, dim=1)
+    return overlap_add(frames, hop_length).narrow(1, hop_length + lead, pulses.shape[1])
