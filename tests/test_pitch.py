@@ -96,3 +96,11 @@ def test_a_front_end_takes_a_track_on_other_times():
 def test_the_packaged_tracker_is_the_default_and_small():
     assert pa.pitch_tracker(sample_rate=8000).name == "neural"
     assert weights_file("pitch", LATEST).stat().st_size < 1e6
+
+
+@pytest.mark.parametrize("rate", [8000, 22050])
+def test_the_combs_band_power_is_that_of_its_spectrum(rate):
+    comb, waveform = pa.pitch_tracker("comb", rate), vowel(rate, 1, 130.0, noise=0.01)[None]
+    waveform[:, : rate // 10] = 0
+    expected = comb.brief_spectrum(waveform).square() @ comb.first_harmonics
+    torch.testing.assert_close(comb.power(waveform), expected, atol=0, rtol=1e-4)

@@ -12,6 +12,7 @@ from torch_pitchasr.pitch.base import PitchTracker
 from torch_pitchasr.pitch.salience import (
     POOL,
     STEPS_PER_OCTAVE,
+    BandPower,
     BandSpectrum,
     HarmonicSalience,
     candidate_grid,
@@ -57,12 +58,13 @@ class CombTracker(PitchTracker):
         self.smooth = PitchSmoother(len(candidates) // POOL, 2, step_cost=0.003, switch_cost=0.09)
         above_rumble = (self.brief_spectrum.frequencies >= 100).float()
         self.register_buffer("first_harmonics", above_rumble, persistent=False)
+        self.power = BandPower(self.brief_spectrum, self.first_harmonics)
         register_tunable(self, "threshold", threshold, learnable)
 
     def _track(self, waveform: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
         waveform = self.remove_offset(waveform, lengths)
         lengths = self.framing.frame_lengths(waveform, lengths)
-        power = self.brief_spectrum(waveform).square() @ self.first_harmonics
+        power = self.power(waveform)
         level = speech_level(power, lengths)
         magnitude = self.spectrum(waveform)
         noise = weighted_mean(magnitude, level.audible & (power <= level.noise))

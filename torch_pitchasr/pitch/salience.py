@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.dsp.spectrum import fft_size, magnitude_spectrum
+from torch_pitchasr.kernels.constants import TINY_POWER
 
 STEPS_PER_OCTAVE = 48
 POOL = 3
@@ -80,6 +81,24 @@ class BandSpectrum(nn.Module):
     def forward(self, waveform: Tensor) -> Tensor:
         frames = self.framing.split(waveform, self.length)
         return magnitude_spectrum(frames, self.window, self.n_fft, self.bins)
+
+
+class BandPower(nn.Module):
+    """The summed squares of the ``wanted`` bins of a ``BandSpectrum``. So few need no FFT."""
+
+    basis: Tensor
+
+    def __init__(self, spectrum: BandSpectrum, wanted: Tensor) -> None:
+        super().__init__()
+        self.framing = spectrum.framing
+        impulses = spectrum.window.diag() / math.sqrt(spectrum.length)
+        transform = torch.fft.rfft(impulses, spectrum.n_fft)[:, : spectrum.bins]
+        basis = torch.view_as_real(transform[:, wanted > 0]).flatten(1)
+        self.register_buffer("basis", basis, persistent=False)
+
+    def forward(self, waveform: Tensor) -> Tensor:
+        parts = self.framing.split(waveform, len(self.basis)) @ self.basis
+        return parts.square().sum(-1) + TINY_POWER * parts.shape[-1] / 2
 
 
 class HarmonicSalience(nn.Module):
