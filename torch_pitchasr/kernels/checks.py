@@ -16,6 +16,7 @@ from torch_pitchasr.kernels import (
     recursion,
     sequences,
     sifting,
+    sorting,
     temporal,
     trellis,
     tunnels,
@@ -88,6 +89,7 @@ def checks(frames: int) -> Iterator[Check]:
     yield _of(magnitudes.windowed_magnitudes, windows[None], torch.rand(100), 256, 99)
     filters = torch.randn(100, 40).triu(-9).tril(-2) * (torch.arange(40) != 5)
     yield _of(bands.band_sums, windows[None], filters)
+    yield _of(sorting.ascending, values.mT)
     yield _of(tunnels.between_harmonics, windows, 0.0063 + torch.rand(frames) ** 3 / 4, 257, 81)
     yield _of(sifting.sifted_parts, windows, periods, torch.arange(frames).flip(0) % 7, 5)
     lags = torch.fft.irfft(0.1 + torch.rand(frames, 33))[:, :15]

@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 
 from torch_pitchasr.kernels.dispatch import forward_kernel
 from torch_pitchasr.kernels.precision import in_float64
+from torch_pitchasr.kernels.sorting import ascending
 
 
 @forward_kernel("cuda")
@@ -36,7 +37,7 @@ def mean_over_time(values: Tensor, weights: Tensor) -> Tensor:
 def quantile_over_time(values: Tensor, keep: Tensor, quantile: float) -> Tensor:
     """``(batch, 1, channels)``: the lower quantile of the kept steps, and 0 if there is none."""
     count = keep.sum(1)[:, None, None]
-    ordered = torch.where(keep[..., None], values, torch.inf).sort(1).values
+    ordered = ascending(torch.where(keep[..., None], values, torch.inf).mT).mT
     rank = ((count - 1).clamp_min(0) * quantile).long()
     return torch.where(count > 0, ordered.gather(1, rank.expand(-1, 1, values.shape[2])), 0)
 
