@@ -4,6 +4,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+import torch_pitchasr as pa
 from torch_pitchasr.dsp.groups import in_groups, only_where
 
 
@@ -35,3 +36,17 @@ def test_unwanted_rows_are_zero(rows, threshold):
     found, expected = only_where(wanted, run, rows), run(rows) * wanted[..., None]
     assert_close(found, expected, atol=1e-4, rtol=1e-5)
     assert_close(*(torch.autograd.grad(result.sum(), rows) for result in (found, expected)))
+
+
+@pytest.mark.parametrize("name", ["neural", "comb"])
+def test_a_batch_of_several_groups_gives_each_item_its_own_track(name):
+    count = 2 * torch.get_num_threads() + 1
+    hertz = torch.linspace(110, 240, count)[:, None]
+    waveform = 0.2 * ((hertz * torch.arange(100_000) / 8000) % 1 - 0.5)
+    waveform = waveform * (torch.arange(100_000) % 4000 < 2500) + 1e-3 * torch.randn(100_000)
+    lengths, tracker = 100_000 - 777 * torch.arange(count), pa.pitch_tracker(name)
+    together = tracker(waveform, lengths)
+    for item, length in enumerate(lengths):
+        alone = tracker(waveform[item : item + 1, :length]).f0[0]
+        assert alone[alone > 0].median() == pytest.approx(hertz[item].item(), rel=0.03)
+        assert_close(together.f0[item, : len(alone)], alone, atol=0.05, rtol=0)
