@@ -105,11 +105,10 @@ def main() -> None:
             )
             costs = (f"{plain - other:.1f}" for other in others)
             rows.append([f"{name}, {condition}", f"{plain:.1f}", *costs])
-        for label, settings in {"enhancer": {}}.items():
-            enhancer = pa.Enhancer(RATE, **settings)
-            before, *after = (enhanced_levels(enhancer, clips, name) for name in DISTURBANCES)
-            moves = (f"{(levels - before).abs().max():.2f} dB" for levels in after)
-            rows.append([f"{label}, {condition}", "", *moves])
+        enhancer = pa.Enhancer(RATE)
+        before, *after = (enhanced_levels(enhancer, clips, name) for name in DISTURBANCES)
+        moves = (f"{(levels - before).abs().max():.2f} dB" for levels in after)
+        rows.append([f"enhancer, {condition}", "", *moves])
     print(markdown_table(["points lost", "accuracy", *list(DISTURBANCES)[1:]], rows))
 
 
