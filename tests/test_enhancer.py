@@ -40,6 +40,16 @@ def test_attenuation_is_the_most_that_is_taken_off():
     assert weights_file("enhancer", LATEST).stat().st_size < 4e6
 
 
+def test_a_shallow_gain_keeps_more_of_a_doubtful_point():
+    def share(attenuation):
+        least = 10 ** (-attenuation / 20)
+        gain = pa.Enhancer(attenuation=attenuation).denoiser.gain(torch.zeros(1)).item()
+        return (gain - least) / (1 - least)
+
+    assert share(20) == pytest.approx(2.2 / 3.2, abs=1e-4)
+    assert share(120) == pytest.approx(0.5, abs=1e-4)
+
+
 def test_higher_rates_keep_their_treble_and_lose_its_noise():
     speech = spoken(48000)[0].waveform[None]
     # Its hiss, mirrored to above 8 kHz, is a treble that comes and goes with the speech.

@@ -1,5 +1,6 @@
 """The gain that removes the noise: what `fbank-denoised` and the enhancer apply."""
 
+import math
 from typing import Any
 
 import torch
@@ -22,6 +23,8 @@ from torch_pitchasr.pitch import PitchTrack
 ATTENUATION = 17.0
 """The most that is taken off, in decibels. Recognisers lose by deeper suppression."""
 _LEAST_GAIN_V1 = 0.02
+_LEANING = 12.0
+"""Recognisers would rather keep a doubtful point than lose it. Listeners, at depth, would not."""
 _TOP_BINS, _TREBLE_SMOOTHING = 75, 31
 
 
@@ -35,7 +38,8 @@ def is_first_generation(state: dict[str, Tensor], prefix: str) -> bool | None:
 class Suppressor(Stage):
     """``(least + (1 - least) * sigmoid(slope * (logit - threshold))) ** strength``.
 
-    The logits come from ``network``, or with the v1 weights from ``analysis`` at ``frequencies``.
+    The logits come from ``network``, raised by ``log(1 + 12 * least)``, or with the v1 weights from
+    ``analysis`` at ``frequencies``.
     """
 
     threshold: Tensor
@@ -84,7 +88,8 @@ class Suppressor(Stage):
         return _LEAST_GAIN_V1 if self.network is None else 10 ** (-self.attenuation / 20)
 
     def gain(self, logits: Tensor) -> Tensor:
-        share = soft_mask(logits, self.threshold, self.slope)
+        leaning = 0.0 if self.network is None else math.log1p(_LEANING * self.least)
+        share = soft_mask(logits, self.threshold - leaning, self.slope)
         return (self.least + TINY_POWER + (1 - self.least) * share) ** self.strength
 
     def suppress(self, waveform: Tensor, track: PitchTrack, memory: int | None) -> Suppression:
