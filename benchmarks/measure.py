@@ -1,6 +1,5 @@
 """Time and peak memory."""
 
-import ctypes
 import os
 import platform
 import re
@@ -13,6 +12,8 @@ from time import perf_counter
 from typing import Any, NamedTuple
 
 import torch
+
+from torch_pitchasr.corpus.appetite import release_freed_memory
 
 _STATUS, _RESET = Path("/proc/self/status"), Path("/proc/self/clear_refs")
 _ROUNDS = 7
@@ -45,7 +46,7 @@ def timed(
         before = torch.cuda.memory_allocated() / 1e6
     elif _RESET.exists():
         # Memory that the allocator kept from earlier work would hide what this work takes.
-        getattr(ctypes.CDLL(None), "malloc_trim", int)(0)
+        release_freed_memory()
         _RESET.write_text("5")
         before = _memory("VmRSS")
     times = []

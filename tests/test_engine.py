@@ -1,7 +1,10 @@
 """The engine's order of work, seen from a computation that only takes notes."""
 
+import mmap
+import platform
 import threading
 import time
+from pathlib import Path
 
 import pytest
 import soundfile
@@ -87,3 +90,20 @@ def test_writing_does_not_hold_the_caller_up_and_its_errors_come_back():
     with pytest.raises(ZeroDivisionError), in_background() as later:
         later(lambda: 1 / (not released.wait(60)))
         released.set()
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="only glibc can be asked")
+def test_the_holes_that_a_computation_leaves_go_back_to_the_system(utterances):
+    kept, pages = [], []
+
+    def resident_pages():
+        return int(Path("/proc/self/statm").read_text().split()[1])
+
+    def compute(_waveform, lengths, _blocks):
+        kept.extend([b"x" * 50_000 for _ in range(4000)][::10])
+        pages.append(resident_pages())
+        return lengths.tolist()
+
+    reader = AudioReader(pa.Reading(), pa.nn.Framing(16000))
+    list(Engine(compute, reader, pa.Running(device="cpu")).run(utterances[:1]))
+    assert (pages[0] - resident_pages()) * mmap.PAGESIZE > 100e6

@@ -1,5 +1,7 @@
-"""How much memory a computation takes, found by watching it once."""
+"""The memory that a computation takes: measuring it, and giving it back."""
 
+import ctypes
+import sys
 import weakref
 from collections.abc import Callable
 from typing import Any
@@ -29,3 +31,9 @@ class PeakMemory(TorchFunctionMode):
                     weakref.finalize(storage, self.held.pop, place, None)
                     self.bytes = max(self.bytes, sum(list(self.held.values())))
         return result
+
+
+def release_freed_memory() -> None:
+    """glibc keeps the holes that batches of changing shapes leave, so a long job's peak rises."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)

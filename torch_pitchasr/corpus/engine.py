@@ -17,7 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_pitchasr.corpus.appetite import PeakMemory
+from torch_pitchasr.corpus.appetite import PeakMemory, release_freed_memory
 from torch_pitchasr.corpus.background import in_background, one_ahead
 from torch_pitchasr.corpus.progress import progress_bar
 from torch_pitchasr.corpus.reading import AudioReader, Block
@@ -125,6 +125,8 @@ class Engine(Generic[T]):
                 finished = self._finished(pieces, self._results(pieces, batches), held)
                 pieces.clear()
                 later(batches.clear)  # Giving a window's memory back would keep a GPU waiting.
+                if self.device.type == "cpu":
+                    later(release_freed_memory)
                 yield finished
                 update(len(finished) + len(self.failures) - skipped, seconds)
                 self.idle = True
