@@ -8,7 +8,7 @@ from torch import Tensor
 
 import torch_pitchasr as pa
 from recipes.common import cached
-from recipes.peers.recognizers import holds_voice
+from recipes.peers.detectors import holds_voice
 
 RATE = 16000
 

@@ -99,19 +99,3 @@ def moonshine(samples: np.ndarray) -> list[str]:
         tokens.append(int(logits[0, -1].argmax()))
     text = b"".join(_moonshine_tokens()[token] for token in tokens if token > 2)
     return re.findall(r"[a-z0-9']+", text.decode(errors="ignore").lower())
-
-
-def holds_voice(samples: np.ndarray) -> bool:
-    """Whether Silero's detector gives any 32 ms an even chance of speech."""
-    session, state = (
-        onnx_session(inside("silero_vad", "data/silero_vad.onnx")),
-        np.zeros((2, 1, 128), np.float32),
-    )
-    loud = np.float32(np.pad(0.5 * samples / np.abs(samples).max(), (64, 0)))
-    for window in np.lib.stride_tricks.sliding_window_view(loud, 576)[::512]:
-        chance, state = session.run(
-            None, {"input": window[None], "state": state, "sr": np.array(RATE)}
-        )
-        if chance >= 0.5:
-            return True
-    return False
