@@ -28,6 +28,8 @@ CORPORA = {
     "librispeech_voices": "a file of each reader of train-clean-100, from https://openslr.org/12",
     "speechocean762": "from https://openslr.org/101",
     "speech_commands": "Google's Speech Commands, as train/WORD and dev/WORD",
+    "common_voice": "clips/, validated.tsv and invalidated.tsv, from https://commonvoice.mozilla.org",
+    "rooms": "train/ and test/ of the Aachen Impulse Response database: see docs/recipes.md",
     "noise": "esc10/, moodist/, household/ and music/: see docs/recipes.md",
     "voicebank": "clean/ and noisy/ of the VoiceBank-DEMAND test set, at 16 kHz",
     "dns": "clean/ and noisy/ of the DNS challenge's synthetic test set without reverberation",
