@@ -19,7 +19,7 @@ from recipes.broad import corpora, events
 from recipes.broad.pool import RATE, Pool, Recording
 from recipes.broad.scenes import NOISE_SHARES, Studio
 from recipes.digits import DIGITS
-from recipes.english.phones import alignments, cut, word_spans
+from recipes.english.labels import alignments, cut, word_spans
 
 MODEL_RATE = 8000
 SHARES = {"an4": 0.4, "speechocean": 0.3, "commands": 0.08, "fsdd": 0.1, "librispeech": 0.12}
@@ -89,7 +89,7 @@ class Joined(NamedTuple):
 class Strings:
     def __init__(self, options: argparse.Namespace, part: str) -> None:
         self.pool = corpora.speech(options, part)
-        labels = alignments(options, part, pa.Recognizer.english(), with_digits)
+        labels = alignments(options, pa.Recognizer.english(), self.pool, with_digits(self.pool))
         self.studio = Studio(options, part, MODEL_RATE, NOISE_SHARES | {"melody": 0.04})
         self.runs: dict[str, list[Recording]] = defaultdict(list)
         self.by_speaker: dict[str, list[Recording]] = defaultdict(list)

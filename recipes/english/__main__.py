@@ -16,8 +16,8 @@ from recipes.broad.pool import RATE
 from recipes.broad.training import halve, training_arguments
 from recipes.common import parse, stage
 from recipes.english import decoding
-from recipes.english.network import SHAPE, train_stream
-from recipes.english.phones import PoolClips, alignments, first_aligner, training_clips, transcribed
+from recipes.english.network import SHAPE, take_over, train_stream
+from recipes.english.phones import PoolClips, first_aligner, training_clips
 from recipes.english.tasks import Tasks
 from torch_pitchasr.hmm.model import Stream
 
@@ -54,31 +54,39 @@ def front_end() -> pa.nn.Frontend:
 
 
 def with_network(masked: pa.Recognizer) -> pa.Recognizer:
+    """Its mixtures beside a network of today's shape, which starts from any that it has."""
     front = front_end()
-    (first,), inputs = masked.hmm.streams, front.streams[1].size
+    first, inputs = masked.hmm.streams[0], front.streams[1].size
     torch.manual_seed(0)
     hmm = masked.hmm.rebuilt(streams=[first, Stream(inputs, 0, 1.0, SHAPE)], acoustic_scale=0.5)
     hmm.mixtures[0] = masked.hmm.mixtures[0]
+    if len(masked.hmm.streams) > 1:
+        take_over(hmm.mixtures[1], masked.hmm.mixtures[1])
     return pa.Recognizer(front, hmm)
 
 
 def main() -> None:
-    options = parse(training_arguments(__doc__, "english", FOLDERS, 16_000, 2e-3))
+    folders = *FOLDERS, "common_voice", "rooms"
+    options = parse(training_arguments(__doc__, "english", folders, 14_000, 1.5e-3))
     if options.start_from:
         aligner = pa.Recognizer.load(options.start_from)
-        model = pa.Recognizer.load(options.start_from).replaced(frontend=front_end())
+        model = with_network(aligner)
+        decoding.weigh(aligner, 0, 1)
     else:
         aligner, model = first_aligner(options), with_network(missing_data_model(options))
-    labels = {part: alignments(options, part, aligner, transcribed) for part in ("train", "dev")}
     tasks = Tasks(options, aligner)
-    watched = {"commands": tasks.commands(300), "sentences": tasks.sentences(100)}
+    watched = {
+        "commands": tasks.commands(300),
+        "sentences": tasks.sentences(100),
+        "far sentences": tasks.far_sentences(150),
+    }
     watched = {name: decoding.HeardTask(model, task) for name, task in watched.items()}
     decoding.weigh(model, 0, 1)
     train_stream(
         options,
         model.frontend,
         model.hmm.mixtures[1],
-        labels,
+        aligner,
         lambda: {f"{name} errors": task.errors()[0] for name, task in watched.items()},
     )
     halve(model.hmm.mixtures)

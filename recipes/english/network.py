@@ -2,7 +2,7 @@
 
 import argparse
 import random
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import partial
 
 import torch
@@ -11,13 +11,15 @@ from torch.nn.functional import cross_entropy, interpolate
 
 import torch_pitchasr as pa
 from recipes.broad.training import train_network
-from recipes.english.phones import Labels
+from recipes.english.labels import UNKNOWN
 from recipes.english.speakers import Speakers
 from torch_pitchasr.dsp.context import Shape
 from torch_pitchasr.hmm.network import StateNetwork
 
-SHAPE = Shape(192, (1, 1), 3, 384, (1, 1, 2, 1, 2, 3), (1,))
-BATCH_SECONDS = 50
+SHAPE = Shape(192, (1, 1), 3, 384, (1, 1, 2, 1, 2, 3, 6, 4, 1), (1,))
+"""It hears 0.66 s to each side, over which a room's echoes fall by 40 dB or more."""
+BATCH_SECONDS = 80
+"""With less, the optimiser takes over a fifth of a step."""
 
 Batch = tuple[Tensor, Tensor]
 """Inputs and states."""
@@ -35,9 +37,18 @@ def heard(front: pa.nn.Frontend, speakers: Speakers, draw: random.Random) -> Bat
     ].long()
 
 
+@torch.no_grad()
+def take_over(network: StateNetwork, earlier: StateNetwork) -> None:
+    """The weights of a network with as many layers or fewer. Further layers start near nothing."""
+    for layer in network.body.coarse[len(earlier.body.coarse) :]:
+        layer.weight.mul_(0.02)
+        layer.bias.zero_()
+    network.load_state_dict(earlier.state_dict(), strict=False)
+
+
 def losses(network: StateNetwork, batch: Batch) -> dict[str, Tensor]:
     logits, states = network.body(batch[0]).flatten(0, 1), batch[1].flatten()
-    return {"states": cross_entropy(logits, states, ignore_index=-1)}
+    return {"states": cross_entropy(logits, states, ignore_index=UNKNOWN)}
 
 
 @torch.no_grad()
@@ -51,11 +62,11 @@ def train_stream(
     options: argparse.Namespace,
     front: pa.nn.Frontend,
     network: StateNetwork,
-    labels: Mapping[str, Labels],
+    aligner: pa.Recognizer,
     scores: Callable[[], dict[str, float]],
 ) -> nn.Module:
     """``scores`` tells how a recogniser fares with the network as it is."""
-    train, dev = (Speakers(options, part, labels[part]) for part in ("train", "dev"))
+    train, dev = (Speakers(options, part, aligner) for part in ("train", "dev"))
     sample = [heard(front, train, random.Random(seed)) for seed in range(12)]
     held_out = [heard(front, dev, random.Random(seed)) for seed in range(12)]
 

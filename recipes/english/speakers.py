@@ -9,37 +9,52 @@ import numpy as np
 import torch
 from torch import Tensor
 
+import torch_pitchasr as pa
 from recipes.broad import corpora
-from recipes.broad.pool import RATE, Recording
+from recipes.broad.common_voice import common_voice
+from recipes.broad.pool import RATE, Pool, Recording
+from recipes.broad.rooms import Rooms, heard_through
 from recipes.broad.scenes import Studio
-from recipes.english.phones import FRAMING, Labels, cut, word_spans
+from recipes.english.labels import FRAMING, alignments, cut, word_spans
 from torch_pitchasr.hmm.topology import SILENCE_STATES
 
 SHARES = {
-    **{"librispeech": 0.6, "voices": 0.12, "speechocean": 0.13},
-    **{"an4": 0.09, "commands": 0.05, "fsdd": 0.01},
+    **{"librispeech": 0.35, "common voice": 0.36, "voices": 0.07, "speechocean": 0.11},
+    **{"an4": 0.065, "commands": 0.04, "fsdd": 0.005},
 }
+_LEAST_CLARITY = 8
+_ACROSS_A_ROOM, _NEAR_IN_A_ROOM, _NOISE_ALONE = 0.45, 0.2, 0.05
+"""Shares of the scenes. The second is of those that the first leaves."""
+_KEPT_PAUSE = 30
+"""Frames. A third of Common Voice is the wait before and after the sentence."""
 _SHORTEST_CUT = 22
 """Frames. A shorter word is too reduced to stand for one said alone."""
 
 
 class Stretch(NamedTuple):
+    pool: Pool
     recording: Recording
     states: np.ndarray
-    """For each of its frames; -1 where it is not known."""
+    """For each of its frames."""
 
 
 class Speakers:
-    def __init__(self, options: argparse.Namespace, part: str, labels: Labels) -> None:
-        self.studio, self.pool = Studio(options, part, RATE), corpora.speech(options, part)
-        self.voices, self.labels = corpora.Voices(self.pool, SHARES, least_clarity=8), labels
-        for recordings in self.voices.by_corpus.values():
-            recordings[:] = [recording for recording in recordings if recording.id in labels]
+    def __init__(self, options: argparse.Namespace, part: str, aligner: pa.Recognizer) -> None:
+        self.studio, self.rooms = Studio(options, part, RATE), Rooms(options, part)
+        self.labels, self.by_corpus = {}, {}
+        for pool in corpora.speech(options, part), common_voice(options, part):
+            self.labels |= alignments(options, aligner, pool, pool.recordings)
+            for corpus, recordings in corpora.Voices(
+                pool, SHARES, _LEAST_CLARITY
+            ).by_corpus.items():
+                self.by_corpus[corpus] = pool, [r for r in recordings if r.id in self.labels]
+        self.shares = [SHARES[corpus] for corpus in self.by_corpus]
         self.hertz = np.linspace(0, RATE / 2, 257)
 
     def stretch(self, samples: int, draw: random.Random) -> Stretch:
         """A short scene mostly takes a word or a few, and best those that end before a pause."""
-        recording = self.voices.draw(draw)
+        ((pool, recordings),) = draw.choices(list(self.by_corpus.values()), self.shares)
+        recording = draw.choice(recordings)
         states, numbers = self.labels[recording.id]
         first, stop, room = 0, len(states), 0.85 * samples / FRAMING.hop_length
         spans = word_spans(numbers)
@@ -53,22 +68,29 @@ class Speakers:
                 first, stop = draw.choice((starts[-1], draw.choice(starts))), end
                 while stop < min(len(numbers), end + 15) and numbers[stop] < 0:
                     stop += 1
-        return Stretch(cut(recording, first, stop), states[first:stop])
+        elif draw.random() < 0.7:
+            first, stop = max(0, spans[0][0] - _KEPT_PAUSE), min(stop, spans[-1][1] + _KEPT_PAUSE)
+        return Stretch(pool, cut(recording, first, stop), states[first:stop])
 
     def scene(self, samples: int, times: np.ndarray, draw: random.Random) -> list[np.ndarray]:
         """The waveform, and the state at each of ``times``."""
-        studio, (recording, states) = self.studio, self.stretch(samples, draw)
-        take = studio.random_take(self.pool, recording, samples, 2 ** draw.gauss(0, 0.11), draw)
-        top = draw.choices((RATE, 3850, draw.uniform(4000, 7800)), (0.75, 0.17, 0.08))[0]
+        studio, (pool, recording, states) = self.studio, self.stretch(samples, draw)
+        take = studio.random_take(pool, recording, samples, 2 ** draw.gauss(0, 0.11), draw)
+        top = draw.choices((RATE, 3850, draw.uniform(4000, 7800)), (0.8, 0.13, 0.07))[0]
         gains = studio.channel(draw, draw.choice((0.4, 0.8, 1.5)), top < 4000) * (self.hertz < top)
-        voice = studio.voice(take, samples, gains, draw, in_room=0.3)
-        kind, noise = draw.random(), studio.intrusions(samples, draw)
-        if kind < 0.96:
-            snr = draw.uniform(-3, 15) if draw.random() < 0.62 else draw.uniform(15, 50)
+        far, has_voice = draw.random() < _ACROSS_A_ROOM, draw.random() > _NOISE_ALONE
+        voice = studio.voice(take, samples, gains, draw, in_room=0 if far else _NEAR_IN_A_ROOM)
+        noise = studio.intrusions(samples, draw)
+        if far or draw.random() < 0.96:
+            loud = draw.uniform(2, 18) if far else draw.uniform(-3, 15)
+            snr = loud if draw.random() < 0.62 else draw.uniform(15, 50)
             noise += 10 ** (-snr / 20) * studio.noise(samples, gains, draw)
+        if far:
+            room = self.rooms.draw(draw)
+            voice, noise = heard_through(room.talker, voice), heard_through(room.noise, noise)
         frames = (take.start + times * RATE * take.speed) // FRAMING.hop_length
-        spoken = (frames >= 0) & (frames < len(states)) & (kind > 0.04)
-        waveform, gain = voice * (kind > 0.04) + noise, studio.dropout(samples, draw)
+        spoken = (frames >= 0) & (frames < len(states)) & has_voice
+        waveform, gain = voice * has_voice + noise, studio.dropout(samples, draw)
         if draw.random() < 0.05:
             waveform = studio.through_codec(waveform, draw)
         spoken &= gain[(times * RATE).astype(int)] > 0

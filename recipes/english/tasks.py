@@ -3,7 +3,7 @@
 import argparse
 import math
 import random
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -11,12 +11,14 @@ import torch
 
 import torch_pitchasr as pa
 from recipes.broad import corpora
-from recipes.broad.pool import RATE
+from recipes.broad.common_voice import common_voice
+from recipes.broad.pool import RATE, Pool
+from recipes.broad.rooms import Rooms, heard_through
 from recipes.broad.scenes import Studio
-from recipes.english.phones import alignments, cut, transcribed, word_spans
+from recipes.english.labels import alignments, cut, word_spans
 
 COMMANDS = (*corpora.UNSEEN_COMMANDS, "yes", "no", "on", "off", "stop")
-SNRS = (math.inf, 5.0, 15.0, 5.0)
+SNRS, SNR_IN_ROOMS = (math.inf, 5.0, 15.0, 5.0), 15.0
 
 
 class Task(NamedTuple):
@@ -51,6 +53,16 @@ class Tasks:
             )
         return mixed
 
+    def _in_rooms(self, clips: list[pa.Clip]) -> list[pa.Clip]:
+        rooms, mixed = Rooms(self.options, "dev"), []
+        for clip in clips:
+            speech = torch.from_numpy(
+                heard_through(rooms.draw(self.draw).talker, clip.waveform.numpy())
+            )
+            waveform = pa.mix(speech, self._noise(len(speech)), SNR_IN_ROOMS, RATE)
+            mixed.append(clip._replace(waveform=waveform))
+        return mixed
+
     def _of(self, corpus: str) -> list[pa.Clip]:
         return [self.pool.clip(r) for r in self.pool.recordings if r.corpus == corpus]
 
@@ -73,19 +85,28 @@ class Tasks:
         """AN4's letters, numbers and control words, in any order."""
         clips = self._of("an4")
         words = {word for clip in clips for word in clip.words}
-        phrases = self._in_noise(list(self._phrases(40)))
+        phrases = self._in_noise(list(self._phrases(self.pool, 40)))
         return Task(f"public <said> = {one_of(words)}+;", self._in_noise(clips), phrases)
 
     def sentences(self, count: int) -> Task:
         """Five words of read speech, each of which is one among some tens."""
-        phrases = list(self._phrases(3 * count // 2))
+        return self._five_words(self.pool, count, self._in_noise)
+
+    def far_sentences(self, count: int) -> Task:
+        """The same of Common Voice's accents and microphones, from across a room."""
+        return self._five_words(common_voice(self.options, "dev"), count, self._in_rooms)
+
+    def _five_words(
+        self, pool: Pool, count: int, heard: Callable[[list[pa.Clip]], list[pa.Clip]]
+    ) -> Task:
+        phrases = list(self._phrases(pool, 3 * count // 2))
         slots = [one_of({clip.words[n] for clip in phrases[:count]}) for n in range(5)]
-        inside, outside = self._in_noise(phrases[:count]), self._in_noise(phrases[count:])
+        inside, outside = heard(phrases[:count]), heard(phrases[count:])
         return Task(f"public <said> = {' '.join(slots)};", inside, outside)
 
     def optional_words(self, count: int) -> Task:
         """Phrases in which any word may be left out, and another may come between any two."""
-        phrases = list(self._phrases(count))
+        phrases = list(self._phrases(self.pool, count))
         spoken = [word for clip in phrases for word in clip.words]
         options = (
             " ".join(f"[{word}] [{self.draw.choice(spoken)}]" for word in clip.words)
@@ -93,22 +114,21 @@ class Tasks:
         )
         return Task(f"public <said> = {one_of(options)};", self._in_noise(phrases), [])
 
-    def _phrases(self, count: int) -> Iterator[pa.Clip]:
-        labels = alignments(
-            self.options, "dev", self.aligner or pa.Recognizer.english(), transcribed
-        )
+    def _phrases(self, pool: Pool, count: int) -> Iterator[pa.Clip]:
+        aligner = self.aligner or pa.Recognizer.english()
+        labels = alignments(self.options, aligner, pool, pool.recordings)
         known = [
             r
-            for r in self.pool.recordings
-            if r.corpus == "librispeech"
+            for r in pool.recordings
+            if r.corpus in ("librispeech", "common voice")
             and len(r.words) > 6
             and r.id in labels
-            and labels[r.id][0].min() >= 0
+            and all(word in aligner.hmm.lexicon for word in r.words)
         ]
         for recording in self.draw.choices(known, k=count):
             spans = word_spans(labels[recording.id][1])
             first = self.draw.randrange(len(spans) - 4)
             part = cut(recording, spans[first][0], spans[first + 4][1])
-            waveform = self.pool.read(part, -RATE // 4, part.length + RATE // 2)
+            waveform = pool.read(part, -RATE // 4, part.length + RATE // 2)
             words = recording.words[first : first + 5]
             yield pa.Clip(f"{recording.id}+{first}", torch.from_numpy(waveform), words)
