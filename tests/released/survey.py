@@ -1,6 +1,7 @@
 """The interface and the test input, described in the same way under every release."""
 
 import dataclasses
+import hashlib
 import importlib
 import inspect
 import os
@@ -10,12 +11,16 @@ from pathlib import Path
 import numpy as np
 import torch
 import typer
+from safetensors.torch import load_file
 
 import torch_pitchasr as pa
 from torch_pitchasr.cli import app
 
 HERE = Path(__file__).parent
-CLIP = Path(pa.__file__).parent / "assets" / "synthetic_rms_eight-six-zero-three-five.flac"
+ASSETS = Path(pa.__file__).parent / "assets"
+CLIP = ASSETS / "synthetic_rms_eight-six-zero-three-five.flac"
+WORDS = ["eight", "six", "zero", "three", "five"]
+IS_FIRST_RELEASE = pa.__version__ == "0.1.0"
 DOCUMENTED_INNER_NAMES = (
     "io.audio.RawFormat",
     "io.htk_models.read_htk_models",
@@ -28,6 +33,21 @@ FOLDERS = {
     "mfcc-kaldi": ["extract", "--frontend", "mfcc", "--format", "kaldi"],
     "md-tunnel-htk": ["extract", "--format", "htk", "--with", "mask"],
     "pitch-npz": ["pitch"],
+}
+LATER_FOLDERS = {
+    "enhance-flac": ["enhance"],
+    "align-json": ["align", "--format", "json", "--text", " ".join(WORDS)],
+}
+METHODS = {
+    "md-tunnel": "forward analyze oracle_mask tunables describe",
+    "neural tracker": "forward describe",
+    "enhancer": "forward",
+    "vocoder": "forward analyze modify synthesize",
+    "stream": "__call__ flush",
+    "recognizer": "forward load save from_htk transcribe recognize decode with_frontend scores "
+    "english with_grammar align best_path replaced hear search fit_transcripts",
+    "hmm": "of_words decode log_probability best_path align word_loop transcript_graphs graphs "
+    "check_words select rebuilt single_stream",
 }
 
 
@@ -46,13 +66,30 @@ def place_clip(folder):
 
 def modules(**settings):
     """Builders of every module that has a state dict."""
+    causal = {
+        "causal md-tunnel": lambda: pa.frontend("md-tunnel", causal=True, **settings),
+        "causal fbank-pitch": lambda: pa.frontend("fbank-pitch", causal=True, **settings),
+        "causal tracker": lambda: pa.pitch_tracker(causal=True, **settings),
+        "causal enhancer": lambda: pa.Enhancer(causal=True, **settings),
+    }
     return {
+        **({} if IS_FIRST_RELEASE else causal),
         **{name: lambda n=name: pa.frontend(n, **settings) for name in pa.list_frontends()},
         "neural tracker": lambda: pa.pitch_tracker("neural", **settings),
         "comb tracker": lambda: pa.pitch_tracker("comb", **settings),
         "enhancer": lambda: pa.Enhancer(**settings),
         "vocoder": lambda: pa.vocoder("melcep"),
     }
+
+
+def content_name(tensor):
+    return hashlib.sha256(tensor.numpy().tobytes()).hexdigest()[:12]
+
+
+def packaged_v2():
+    """The tensors of the v2 networks, which stay in the package and so need no second copy."""
+    files = map(load_file, ASSETS.glob("*-v2.safetensors"))
+    return {content_name(t.float()): t.float() for file in files for t in file.values()}
 
 
 def digest(module):
@@ -94,17 +131,16 @@ def interface():
     functions = {name: getattr(pa, name) for name in pa.__all__}
     functions |= {f"functional.{n}": getattr(pa.functional, n) for n in pa.functional.__all__}
     functions |= {path: _inner(path) for path in DOCUMENTED_INNER_NAMES}
-    for owner, methods in {
-        "md-tunnel": "forward analyze oracle_mask tunables describe",
-        "neural tracker": "forward describe",
-        "enhancer": "forward",
-        "vocoder": "forward analyze modify synthesize",
-        "stream": "__call__ flush",
-        "recognizer": "forward load save from_htk transcribe recognize decode with_frontend scores",
-    }.items():
-        functions |= {
-            f"{owner}.{name}": getattr(instances[owner], name) for name in methods.split()
-        }
+    for space in () if IS_FIRST_RELEASE else ("nn", "data", "evaluation"):
+        for name in getattr(pa, space).__all__:
+            found = getattr(getattr(pa, space), name)
+            is_module = isinstance(found, type) and issubclass(found, torch.nn.Module)
+            functions[f"{space}.{name}"] = found.__init__ if is_module else found
+            if is_module:
+                functions[f"{space}.{name}.forward"] = found.forward
+    for owner, methods in METHODS.items():
+        held = [name for name in methods.split() if hasattr(instances[owner], name)]
+        functions |= {f"{owner}.{name}": getattr(instances[owner], name) for name in held}
     return {
         "signatures": {name: _parameters(f) for name, f in functions.items() if callable(f)},
         "attributes": {name: _own_attributes(found) for name, found in instances.items()},
