@@ -5,9 +5,12 @@ import re
 import tempfile
 from collections.abc import Iterable, Iterator
 from itertools import chain
+from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
+
+from torch_pitchasr.io.timeline import with_gaps
 
 # No playlists, which would name other files and addresses.
 _CONTAINERS = (
@@ -17,6 +20,9 @@ _CONTAINERS = (
 _WITH_TRUE_DURATION = ("mov", "matroska", "asf", "flac")
 _MOST_BYTES_IN_MEMORY = 1 << 25
 _MAX_SHORTEN_SAMPLES = 1 << 30
+_VIDEO_SUFFIXES = (".mp4", ".mov", ".3gp", ".webm", ".mkv", ".avi", ".flv", ".ts", ".mpg", ".wmv")
+_FRAMES_THAT_ARE_NO_ACCIDENT = 8
+"""Other bytes now and then look like a frame of MP3, but never like so many in a row."""
 
 
 class Decoded(NamedTuple):
@@ -41,63 +47,112 @@ def collected(parts: Iterable[np.ndarray]) -> np.ndarray:
     return np.concatenate(held)
 
 
+class _BytesAfterLastFrame(Exception):
+    def __init__(self, position: int) -> None:
+        self.position = position
+
+
+def _opened(file: BinaryIO) -> Any:
+    import av
+
+    return av.open(file, "r", options={"format_whitelist": _CONTAINERS}, metadata_errors="ignore")
+
+
 def through_ffmpeg(file: BinaryIO) -> Decoded:
     """The first audio stream, at the rate and with the channels that it starts with."""
     import av
 
     try:
-        with av.open(
-            file, "r", options={"format_whitelist": _CONTAINERS}, metadata_errors="ignore"
-        ) as container:
-            if not container.streams.audio or container.streams.audio[0].codec_context is None:
-                raise ValueError("it has no audio stream that can be decoded")
-            frames = _frames(container)
-            if (first := next(frames, None)) is None:
-                raise ValueError("the audio is empty")
-            samples, stream = collected(_as_first(first, frames)), container.streams.audio[0]
-            _check_complete(container, len(samples) / first.sample_rate)
-            return Decoded(samples, first.sample_rate, _subtype(stream.codec_context))
+        try:
+            return _first_stream(file)
+        except _BytesAfterLastFrame as trailing:
+            # Only without them does FFmpeg trust the header, and take off the encoder's padding.
+            file.seek(0)
+            frames = file.read(trailing.position)
+            has_length = re.search(b"Xing|Info|VBRI", frames[: 1 << 20]) is not None
+            return _first_stream(io.BytesIO(frames), has_length)
+    except _BytesAfterLastFrame:
+        raise ValueError("damaged, or not audio") from None
     except av.FFmpegError as error:
         raise ValueError(f"damaged, or not audio ({error.strerror})") from error
+
+
+def _first_stream(file: BinaryIO, has_length: bool = False) -> Decoded:
+    with _opened(file) as container:
+        if not container.streams.audio or container.streams.audio[0].codec_context is None:
+            raise ValueError("it has no audio stream that can be decoded")
+        frames = _frames(container)
+        if (first := next(frames, None)) is None:
+            raise ValueError("the audio is empty")
+        samples = collected(_as_first(first, with_gaps(container, chain([first], frames))))
+        if has_length or container.format.name.startswith(_WITH_TRUE_DURATION):
+            _check_complete(container, len(samples) / first.sample_rate)
+        codec = container.streams.audio[0].codec_context
+        return Decoded(samples, first.sample_rate, _subtype(codec))
+
+
+def has_video(path: Path) -> bool:
+    """Whether a file that has been read also holds moving pictures. A cover does not count."""
+    if path.suffix.lower() not in _VIDEO_SUFFIXES or not path.is_file():
+        return False
+    import av
+
+    with path.open("rb") as file, _opened(file) as container:
+        cover = av.stream.Disposition.attached_pic
+        return any(not stream.disposition & cover for stream in container.streams.video)
 
 
 def _frames(container: Any) -> Iterator[Any]:
     import av
 
+    first_invalid, valid_since = None, 0
     for packet in container.demux(audio=0):
         try:
-            yield from packet.decode()
+            frames = packet.decode()
         except av.InvalidDataError:
-            # Where two MP3 files were joined, their tags lie between the frames.
-            if container.format.name != "mp3" or not re.search(b"ID3|TAG", bytes(packet)):
+            if container.format.name != "mp3":
                 raise
+            # Where two MP3 files were joined, their tags lie between the frames.
+            if first_invalid is None and not re.search(b"ID3|TAG", bytes(packet)):
+                first_invalid = packet.pos or 0
+            valid_since = 0
+            continue
+        if first_invalid is None:
+            yield from frames
+        elif (valid_since := valid_since + len(frames)) >= _FRAMES_THAT_ARE_NO_ACCIDENT:
+            raise ValueError(f"damaged at byte {first_invalid}")
+    if first_invalid is not None:
+        raise _BytesAfterLastFrame(first_invalid)
 
 
-def _as_first(first: Any, frames: Iterator[Any]) -> Iterator[np.ndarray]:
+def _as_first(first: Any, frames: Iterator[tuple[float, Any]]) -> Iterator[np.ndarray]:
     import av
 
-    channels, converter, source = first.layout.nb_channels, None, None
-    for frame in chain([first], frames, [None]):
-        kind = frame and (frame.sample_rate, frame.layout.name, frame.format.name)
-        converted: list[Any] = converter.resample(None) if converter and kind != source else []
-        if frame is not None:
-            if kind != source:
-                converter, source = (
-                    av.AudioResampler("flt", first.layout, first.sample_rate, 1 << 15),
-                    kind,
-                )
-            frame.pts = None
-            converted += converter.resample(frame)  # type: ignore[union-attr]
-        yield from (part.to_ndarray().reshape(-1, channels) for part in converted)
+    rate, channels = first.sample_rate, first.layout.nb_channels
+    converter, source = None, None
+
+    def converted(frame: Any) -> Iterator[np.ndarray]:
+        """None gives what the converter still holds."""
+        for part in converter.resample(frame) if converter else ():
+            yield part.to_ndarray().reshape(-1, channels)
+
+    for gap, frame in frames:
+        if (kind := (frame.sample_rate, frame.layout.name, frame.format.name)) != source or gap:
+            yield from converted(None)
+            converter, source = av.AudioResampler("flt", first.layout, rate, 1 << 15), kind
+        for left in range(round(gap * rate), 0, -rate):
+            yield np.zeros((min(left, rate), channels), np.float32)
+        frame.pts = None
+        yield from converted(frame)
+    yield from converted(None)
 
 
 def _check_complete(container: Any, seconds: float) -> None:
     stream, stated = container.streams.audio[0], 0.0
-    if container.format.name.startswith(_WITH_TRUE_DURATION):
-        if len(container.streams) == 1:
-            stated = (container.duration or 0) / 1e6
-        elif container.format.name.startswith("mov"):
-            stated = float((stream.duration or 0) * stream.time_base)
+    if len(container.streams) == 1 and (container.start_time or 0) / 1e6 < seconds:
+        stated = (container.duration or 0) / 1e6
+    elif container.format.name.startswith("mov"):
+        stated = float((stream.duration or 0) * stream.time_base)
     if seconds < 0.98 * stated - 0.5:
         raise ValueError(f"damaged: it states {stated:.1f} s, and ends after {seconds:.1f} s")
 
