@@ -9,11 +9,13 @@ import numpy as np
 import pytest
 import soundfile
 import torch
+from scipy.signal import correlate
 
 import torch_pitchasr as pa
 from tests.signals import spoken
 from torch_pitchasr.io import audio
 from torch_pitchasr.io.audio import AudioError
+from torch_pitchasr.io.encoding import WRITTEN_SUFFIXES, save_audio
 
 RATE = 16000
 SPEECH = np.tile(spoken(RATE)[2].waveform.numpy(), 2)
@@ -115,3 +117,83 @@ def test_standard_input(tmp_path, monkeypatch, pitchasr):
 def test_channels_that_cancel_are_not_averaged_into_silence(tmp_path):
     soundfile.write(tmp_path / "a.wav", np.stack([SPEECH, -SPEECH], 1), RATE, "FLOAT")
     np.testing.assert_allclose(pa.load_audio(tmp_path / "a.wav")[0][0], SPEECH, atol=1e-6)
+
+
+def lag_of(heard, original):
+    return correlate(heard, original).argmax() - len(original) + 1
+
+
+def write_with_timestamps(path, codec, late, gap, video):
+    """The speech, ``late`` seconds in and with a ``gap`` in its middle."""
+    with av.open(path, "w") as file:
+        sound = file.add_stream(codec, RATE, layout="mono")
+        if video:
+            picture = file.add_stream("mpeg4", 1, width=32, height=32)
+            for second in range(9):
+                frame = av.VideoFrame(32, 32, "yuv420p")
+                frame.pts = second
+                file.mux(picture.encode(frame))
+            file.mux(picture.encode(None))
+        frame = av.AudioFrame.from_ndarray(SPEECH[None], "flt", "mono")
+        frame.sample_rate, frame.pts = RATE, 0
+        for packet in [*sound.encode(frame), *sound.encode(None)]:
+            delay = late + gap * (packet.pts * packet.time_base >= len(SPEECH) / 2 / RATE)
+            packet.pts = packet.dts = packet.pts + round(delay / packet.time_base)
+            file.mux(packet)
+    return path
+
+
+@pytest.mark.parametrize(
+    ("name", "codec", "late", "gap", "video"),
+    [
+        ("a.mkv", "flac", 3, 0, True),
+        ("a.mkv", "aac", 0, 2, True),
+        ("a.mka", "flac", 3, 0.2, False),
+        ("a.m4a", "aac", 0, 2, False),
+        ("a.mp4", "alac", 1.5, 40, True),
+        ("a.webm", "libopus", 0.5, 1, False),
+    ],
+)
+def test_a_late_start_and_a_gap_keep_the_containers_clock(tmp_path, name, codec, late, gap, video):
+    path = write_with_timestamps(tmp_path / name, codec, late, gap, video)
+    heard, piece = pa.load_audio(path, RATE)[0][0].numpy(), SPEECH[RATE // 2 : 2 * RATE]
+    middle = round((late + gap / 2) * RATE) + len(SPEECH) // 2
+    first, second = lag_of(heard[:middle], piece), middle + lag_of(heard[middle:], piece)
+    assert first / RATE == pytest.approx(late + 0.5, abs=0.07)  # AAC's delay in Matroska.
+    assert (second - first) / RATE == pytest.approx(gap + len(SPEECH) / 2 / RATE, abs=0.003)
+
+
+@pytest.mark.parametrize("size", [1, 100, 2000, 100_000])
+def test_bytes_after_an_mp3s_last_frame_are_harmless(tmp_path, size):
+    content = encode(tmp_path / "a.mp3", "libmp3lame").read_bytes()
+    whole = pa.load_audio(tmp_path / "a.mp3")[0]
+    for trailing in bytes(size), np.random.default_rng(size).bytes(size):
+        (tmp_path / "b.mp3").write_bytes(content + trailing)
+        assert pa.load_audio(tmp_path / "b.mp3")[0].equal(whole)
+
+
+def test_an_mp3_whose_frames_were_overwritten_is_named(tmp_path):
+    content = encode(tmp_path / "a.mp3", "libmp3lame").read_bytes()
+    third = len(content) // 3
+    for rest in bytes(2 * third), bytes(third) + content[2 * third :]:
+        (tmp_path / "b.mp3").write_bytes(content[:third] + rest)
+        with pytest.raises(AudioError, match=r"b\.mp3: damaged"):
+            pa.load_audio(tmp_path / "b.mp3")
+
+
+@pytest.mark.parametrize("suffix", WRITTEN_SUFFIXES)
+@pytest.mark.parametrize("rate", [16000, 44100])
+def test_what_is_written_keeps_the_length_and_timing_of_what_was_read(tmp_path, suffix, rate):
+    speech = spoken(rate)[2].waveform[: rate + 123]
+    save_audio(tmp_path / f"a{suffix}", speech, rate)
+    read, its_rate = pa.load_audio(tmp_path / f"a{suffix}")
+    save_audio(tmp_path / f"b{suffix}", read.clamp(-1, 1), its_rate)
+    assert pa.load_audio(tmp_path / f"b{suffix}")[0].shape == read.shape
+    assert lag_of(pa.load_audio(tmp_path / f"b{suffix}", rate)[0][0], speech) == 0
+
+
+def test_enhance_says_when_it_drops_a_video(tmp_path, pitchasr):
+    for name, video in ("film.mkv", True), ("sound.mkv", False):
+        source = write_with_timestamps(tmp_path / name, "flac", 0, 0, video)
+        status, _, messages = pitchasr("enhance", source, "--out", tmp_path / "out")
+        assert status == 0 and (f"{name}: only its audio is written" in messages) == video

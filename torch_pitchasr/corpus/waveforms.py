@@ -2,6 +2,7 @@
 
 import functools
 import json
+import logging
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,10 +17,13 @@ from torch_pitchasr.corpus.reading import AudioReader, Block, Reading
 from torch_pitchasr.corpus.store import Store, begun_with
 from torch_pitchasr.dsp.packaged import LATEST
 from torch_pitchasr.enhancer import Enhancer
+from torch_pitchasr.io.decoding import has_video
 from torch_pitchasr.io.encoding import WRITTEN_SUFFIXES, container_suffix
 from torch_pitchasr.io.inputs import Inputs
 from torch_pitchasr.masks.denoiser import ATTENUATION
 from torch_pitchasr.vocoders import vocoder
+
+logger = logging.getLogger("torch_pitchasr")
 
 
 class Audio(NamedTuple):
@@ -127,7 +131,10 @@ def audio_engine(
             samples = made.numpy()[:, : round(block.waveform.shape[-1] / speed)][
                 :, block.kept(speed)
             ]
-            suffix = Path(block.utterance.source).suffix.lower()
+            source = Path(block.utterance.source)
+            if block.offset == 0 and has_video(source):
+                logger.warning("%s: only its audio is written, and not its video", source)
+            suffix = source.suffix.lower()
             suffix = suffix if suffix in WRITTEN_SUFFIXES else ".wav"
             results.append(Audio(samples, block.sample_rate, suffix, block.subtype))
         return results

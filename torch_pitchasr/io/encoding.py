@@ -1,6 +1,7 @@
 """Writing audio files."""
 
 import io
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -86,14 +87,28 @@ def _encode(
         with av.open(buffer, "w", container) as file:
             stream: Any = file.add_stream(codec, rate, layout=layout)
             stream.bit_rate = frames.shape[1] * min(96_000, 4 * rate)
-            for start in range(0, len(frames), _BLOCK):
-                block = np.float32(frames[start : start + _BLOCK].clip(-1, 1)).reshape(1, -1)
-                frame = av.AudioFrame.from_ndarray(block, "flt", layout)
-                frame.sample_rate, frame.pts = sample_rate, start
-                file.mux(stream.encode(frame))
-            file.mux(stream.encode(None))
+            packets = _packets(stream, frames, sample_rate, layout)
+            if container == "adts":  # It cannot say that the encoder's first frame is only delay.
+                next(packets)
+            for packet in packets:
+                file.mux(packet)
     except av.FFmpegError as error:
         raise ValueError(f"{codec} cannot hold this audio ({error.strerror})") from error
+
+
+def _packets(stream: Any, frames: np.ndarray, sample_rate: int, layout: str) -> Iterator[Any]:
+    import av
+
+    if stream.codec_context.name == "wmav2":  # Its decoder drops the first frame.
+        stream.codec_context.open()
+        dropped = round(stream.codec_context.frame_size * sample_rate / stream.rate)
+        frames = np.pad(frames, ((dropped, 0), (0, 0)))
+    for start in range(0, len(frames), _BLOCK):
+        block = np.float32(frames[start : start + _BLOCK].clip(-1, 1)).reshape(1, -1)
+        frame = av.AudioFrame.from_ndarray(block, "flt", layout)
+        frame.sample_rate, frame.pts = sample_rate, start
+        yield from stream.encode(frame)
+    yield from stream.encode(None)
 
 
 def save_audio(path: str | Path, waveform: Tensor, sample_rate: int) -> None:
