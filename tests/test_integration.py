@@ -1,6 +1,7 @@
 """Front ends as parts of other people's models."""
 
 import pickle
+from functools import partial
 
 import pytest
 import torch
@@ -22,14 +23,35 @@ def mostly_slow(*quick):
     ]
 
 
-@pytest.mark.parametrize("name", mostly_slow("mfcc", "fbank-pitch"))
-def test_export_with_dynamic_batch_and_length(name):
-    front, free = pa.frontend(name, 8000), torch.export.Dim.DYNAMIC
-    program = torch.export.export(
-        front, batch(0.9, 0.5), dynamic_shapes=({0: free, 1: free}, {0: free})
-    )
-    other = batch(0.6, 1.3, 0.7)
-    assert_close(tuple(program.module()(*other)), tuple(front(*other)), atol=1e-3, rtol=1e-3)
+EXPORTED = {
+    **{name: partial(pa.frontend, name, 8000) for name in pa.list_frontends()},
+    "tracker": pa.pitch_tracker,
+    "enhancer": partial(pa.Enhancer, 8000),
+    "causal enhancer": partial(pa.Enhancer, 8000, causal=True),
+    "causal md-tunnel": partial(pa.frontend, "md-tunnel", causal=True),
+}
+# From two frames on, with each remainder of the networks' stride, on and beside a whole hop.
+ANY_LENGTHS = [*range(336, 700, 80), *range(4000, 4320, 80), *range(4001, 4400, 97)]
+
+
+@pytest.mark.parametrize(
+    ("name", "ragged"),
+    [
+        ("mfcc", True),
+        ("fbank-pitch", False),
+        *(pytest.param(name, True, marks=pytest.mark.slow) for name in EXPORTED if name != "mfcc"),
+        *(pytest.param(name, False, marks=pytest.mark.slow) for name in ("md-tunnel", "enhancer")),
+    ],
+)
+def test_an_exported_program_takes_any_batch_and_length(name, ragged):
+    module, free, given = EXPORTED[name](), torch.export.Dim.DYNAMIC, 1 + ragged
+    shapes = {0: free, 1: free}, {0: free}
+    program = torch.export.export(module, batch(0.9, 0.5)[:given], dynamic_shapes=shapes[:given])
+    exported, (waveform, lengths) = program.module(), batch(0.6, 0.3, 0.7)
+    waveform[1] = 0
+    for size in ANY_LENGTHS:
+        inputs = (waveform[:, 1200 : 1200 + size].clone(), lengths.clamp_max(size))[:given]
+        assert_close(exported(*inputs), module(*inputs), atol=1e-3, rtol=1e-3)
 
 
 @pytest.mark.parametrize("name", mostly_slow("mfcc", "md-hybrid", "fbank-denoised"))

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from torch_pitchasr.dsp.boundary import FullPrecision, check_batch, full_precision, like_input
-from torch_pitchasr.dsp.framing import Framing, overlap_add
+from torch_pitchasr.dsp.framing import Framing, overlap_add, whole_hops
 from torch_pitchasr.dsp.hum import remove_hum
 from torch_pitchasr.dsp.memory import memory_of
 from torch_pitchasr.dsp.packaged import LATEST, Weights
@@ -71,8 +71,8 @@ class Enhancer(FullPrecision):
         rate, first_generation = self.sample_rate, weights == "v1"
         if first_generation and self.causal:
             raise ValueError("the v1 weights need the whole recording")
-        whole_hops = (1 + _OVERLAP) * Framing(rate).hop_length / rate
-        self.framing = Framing(rate) if first_generation else Framing(rate, whole_hops)
+        duration = (1 + _OVERLAP) * Framing(rate).hop_length / rate
+        self.framing = Framing(rate) if first_generation else Framing(rate, duration)
         self.memory = memory_of(self.framing, self.causal)
         own: dict[str, Any] = {"weights": "v1"} if first_generation and tracker == "neural" else {}
         if isinstance(tracker, str):
@@ -116,7 +116,7 @@ class Enhancer(FullPrecision):
         if not self.causal:
             return centred(samples, lengths)
         hop, size = self.framing.hop_length, samples.shape[1]
-        means = pad(samples, (0, hop)).unfold(1, hop, hop).mean(-1)
+        means = whole_hops(samples, hop).mean(-1)
         ends = hop * torch.arange(1, means.shape[1] + 1, device=means.device)
         offset = weighted_mean(means, ends <= full_lengths(samples, lengths)[:, None], self.memory)
         return zero_padding(samples - offset.repeat_interleave(hop, 1)[:, :size], lengths)

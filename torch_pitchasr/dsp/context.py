@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn.functional import linear, pad
 
 from torch_pitchasr.dsp.memory import looking_back
-from torch_pitchasr.dsp.padding import valid_steps, weighted_mean
+from torch_pitchasr.dsp.padding import full_lengths, valid_steps, weighted_mean
 from torch_pitchasr.kernels.temporal import temporal_layer
 
 
@@ -70,22 +70,36 @@ class ContextNetwork(nn.Module):
     def forward(
         self, inputs: Tensor, lengths: Tensor | None = None, memory: int | None = None
     ) -> Tensor:
+        if not torch.compiler.is_compiling():
+            return self._run(inputs, lengths, memory)
+        # An exported program refuses a size of 1, which a short clip has on the coarse frames.
+        padded = pad(inputs, (0, 0, 0, self.stride))
+        outputs = self._run(padded, full_lengths(inputs, lengths), memory)
+        return outputs.index_select(1, torch.arange(inputs.shape[1], device=inputs.device))
+
+    def _run(self, inputs: Tensor, lengths: Tensor | None, memory: int | None) -> Tensor:
         causal, stride = memory is not None, self.stride
         valid = valid_steps(inputs, lengths).to(inputs.dtype)
 
-        def within(hidden: Tensor, every: int = 1) -> Tensor:
-            return hidden if lengths is None else hidden * valid[:, ::every, None]
+        # Frames are picked by index, since a strided view would tie an export to one remainder.
+        frames = torch.arange(inputs.shape[1], device=inputs.device)
+        coarse = torch.arange((inputs.shape[1] - 1) // stride + 1, device=inputs.device) * stride
+        grouped = torch.arange(coarse.shape[0] * stride, device=inputs.device)
+        valid_coarse = valid if lengths is None else valid.index_select(1, coarse)
+
+        def within(hidden: Tensor, valid: Tensor = valid) -> Tensor:
+            return hidden if lengths is None else hidden * valid[..., None]
 
         hidden = self.embed(inputs).relu_()
         for index, layer in enumerate(self.early):
             hidden = layer(within(hidden), causal and index >= self.ahead)
-        groups = pad(hidden, (0, 0, stride - 1, 0)).unfold(1, stride, stride).mT.flatten(2)
-        summary = weighted_mean(hidden, valid, memory)[:, ::stride]
-        context = self.down(groups) + self.summarize(summary)
+        groups = pad(hidden, (0, 0, stride - 1, 0)).index_select(1, grouped)
+        summary = weighted_mean(hidden, valid, memory)
+        context = self.down(groups.view(hidden.shape[0], coarse.shape[0], -1))
+        context = context + self.summarize(summary.index_select(1, coarse) if causal else summary)
         for layer in self.coarse:
-            context = layer(within(context, stride), causal)
-        steps = torch.arange(inputs.shape[1], device=inputs.device) // stride
-        hidden = hidden + self.up(context).index_select(1, steps)
+            context = layer(within(context, valid_coarse), causal)
+        hidden = hidden + self.up(context).index_select(1, frames // stride)
         for layer in self.late:
             hidden = layer(within(hidden), causal)
         return self.project(hidden)

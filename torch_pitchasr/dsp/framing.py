@@ -86,3 +86,10 @@ def overlap_add(frames: Tensor, hop_length: int) -> Tensor:
     )
     shifted = [pad(hops[:, :, k], (0, 0, k, pieces - 1 - k)) for k in range(pieces)]
     return sum(shifted[1:], shifted[0]).flatten(1)
+
+
+def whole_hops(waveform: Tensor, hop_length: int) -> Tensor:
+    """``(batch, samples)`` as ``(batch, hops, hop_length)``, with zeros to end the last hop."""
+    batch, size = waveform.shape
+    count = size // hop_length + 1
+    return pad(waveform, (0, count * hop_length - size)).view(batch, count, hop_length)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_pitchasr.dsp.framing import Framing
+from torch_pitchasr.dsp.framing import Framing, whole_hops
 
 _HERTZ = 60
 _WHOLE_CYCLES, _STEADY_FOR = 5, 30
@@ -24,7 +24,7 @@ def remove_hum(waveform: Tensor, framing: Framing) -> Tensor:
     Quiet stretches count the most in the fit, so speech and knocks hardly move it.
     """
     hop, rate, size = framing.hop_length, framing.sample_rate, waveform.shape[1]
-    hops = pad(waveform, (0, hop)).unfold(1, hop, hop)
+    hops = whole_hops(waveform, hop)
     # Whole numbers keep the phase exact, however long the recording is.
     steps = torch.arange(hops.shape[1], device=hops.device), torch.arange(hop, device=hops.device)
     starts, within = (

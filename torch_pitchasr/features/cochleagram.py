@@ -59,7 +59,7 @@ def correlogram(
     rows = torch.arange(0, padded.numel(), padded.shape[2], device=lags.device)
     # Half of the lag to each side keeps the pairs centred on the frame.
     starts = torch.arange(lags.shape[1], device=lags.device) * hop + longest - lags // 2
-    places = rows.view(len(channels), 1, -1) + torch.stack([starts, starts + lags])[..., None]
+    places = rows.view(channels.shape[0], 1, -1) + torch.stack([starts, starts + lags])[..., None]
     early, late = windows.index_select(0, places.flatten()).unflatten(0, places.shape)
     norms = [torch.linalg.vector_norm(part, dim=-1) for part in (early, late)]
     return torch.linalg.vecdot(early, late), (norms[0].square() + norms[1].square()) / 2
@@ -84,7 +84,9 @@ class GammatoneBank(nn.Module):
     def forward(self, waveform: Tensor) -> tuple[Tensor, Tensor]:
         # Overlap-save in blocks of a fixed size, so that rounding does not depend on the batch.
         step = self.n_fft - self.taps
-        blocks = pad(waveform, (self.taps, step)).unfold(-1, self.n_fft, step)
+        # An exported program refuses a size of 1, so it always has a second block.
+        margin = 2 * step if torch.compiler.is_compiling() else step
+        blocks = pad(waveform, (self.taps, margin)).unfold(-1, self.n_fft, step)
         spectra = torch.fft.fft(blocks)[:, None] * torch.view_as_complex(self.transfer)[:, None]
         outputs = torch.view_as_real(torch.fft.ifft(spectra))[..., self.taps :, :]
         real, imag = (part.flatten(2)[..., : waveform.shape[-1]] for part in outputs.unbind(-1))
