@@ -4,6 +4,7 @@ import sys
 import numpy as np
 import pytest
 import torch
+from torch.utils._pytree import tree_leaves
 
 import torch_pitchasr as pa
 from tests.signals import spoken
@@ -20,7 +21,7 @@ sys.modules["torch"] = sys.modules["torch_pitchasr"] = None
 import numpy, onnxruntime
 session = onnxruntime.InferenceSession("model.onnx")
 inputs = numpy.load("inputs.npz").values()
-numpy.savez("outputs.npz", *(session.run(None, {"waveform": x})[0] for x in inputs))
+numpy.savez("outputs.npz", *(y for x in inputs for y in session.run(None, {"waveform": x})))
 """
 
 
@@ -32,16 +33,20 @@ def test_an_exported_model_takes_any_length_without_this_package(pitchasr, tmp_p
         pitchasr("export", name, "--sample-rate", 16000, "--out", tmp_path / "model.onnx")[0] == 0
     )
     speech = spoken(16000)[0].waveform
-    inputs = [
-        speech[:size] + 0.01 * torch.randn(items, size)
-        for items, size in ((1, 41234), (3, 9000), (1, 600))
-    ]
+    sizes = (1, 41234), (3, 9000), (1, 600), *((1, size) for size in range(8000, 8640, 160))
+    inputs = [speech[:size] + 0.01 * torch.randn(items, size) for items, size in sizes]
+    inputs += [torch.zeros(1, 4000), torch.nn.functional.pad(inputs[1], (800, 800))]
     np.savez(tmp_path / "inputs.npz", *inputs)
     subprocess.run([sys.executable, "-c", WITHOUT_US], cwd=tmp_path, check=True)
-    for waveform, output in zip(inputs, np.load(tmp_path / "outputs.npz").values(), strict=True):
-        ours = BUILDERS[name]()(waveform)
-        ours = (ours if name == "enhancer" else ours[0]).numpy()
-        assert ours.shape == output.shape
+    module = BUILDERS[name]()
+    expected = [
+        part.numpy()
+        for waveform in inputs
+        for part in tree_leaves(module(waveform))
+        if part is not None and part.is_floating_point()
+    ]
+    for ours, output in zip(expected, np.load(tmp_path / "outputs.npz").values(), strict=True):
+        assert ours.shape == output.shape and np.isfinite(output).all()
         assert np.quantile(np.abs(output - ours), 0.99) <= 2e-3 * np.abs(ours).max()
     assert b"site-packages" not in (tmp_path / "model.onnx").read_bytes()
 

@@ -69,6 +69,7 @@ def export_onnx(module: Frontend | PitchTracker | Enhancer, path: str | Path) ->
                 output_names=names,
                 dynamic_shapes=({0: free, 1: free},),
                 verbose=False,
+                optimize=False,
             )
     except torch.onnx.OnnxExporterError as error:
         raise ValueError(
@@ -77,12 +78,22 @@ def export_onnx(module: Frontend | PitchTracker | Enhancer, path: str | Path) ->
     finally:
         logger.setLevel(level)
     assert program is not None
+    _simplify(program.model)
     for node in program.model.graph.all_nodes():
         node.metadata_props.clear()  # Stack traces, with the paths of this computer.
     about = {"format_version": FORMAT_VERSION, "torch_pitchasr": __version__}
     about |= {"name": module.name, **vars(module.framing.true)}
     program.model.metadata_props.update({key: str(value) for key, value in about.items()})
     write_bytes(path, program.model_proto.SerializeToString())
+
+
+def _simplify(model: Any) -> None:
+    """The exporter's own optimiser would also drop ``+ 1e-20``, which keeps silence finite."""
+    from onnxscript import optimizer
+
+    optimizer.inline(model)
+    optimizer.fold_constants(model)
+    optimizer.remove_unused_nodes(model)
 
 
 def _first_cause(error: BaseException) -> str:
