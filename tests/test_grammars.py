@@ -84,7 +84,16 @@ def test_tags_come_back_with_their_words_and_are_saved(tmp_path):
         ("<r> = a;", "no rule is public"),
         ("public <r> = /1/ a | b;", "every alternative a weight"),
         ("public <r> = <r> a | b;", "refers to itself other than at its end"),
-        ("import <x.*>; public <r> = a;", "cannot be imported"),
+        ("import <x.*>; public <r> = a;", "there is no x.gram or x.jsgf"),
+        ("grammar mine; public <r> = <theirs.n>; <n> = a;", "there is no theirs.gram"),
+        ("grammar g; public <r> = <g.s>;", "the rule <g.s> is not defined"),
+        ("import <../g.*>; public <r> = a;", "no grammar's name"),
+        ("public <r> = (a | <NULL> {x})+;", "could repeat without a word"),
+        (
+            "public <r0> = <r1>*; <r40> = [a];"
+            + "".join(f"<r{n}> = <r{n + 1}> <r{n + 1}>;" for n in range(1, 40)),
+            "more than 100,000",
+        ),
         (
             "public <r0> = <r1>;"
             + "".join(f"<r{n}> = <r{n + 1}> <r{n + 1}>;" for n in range(1, 40))
@@ -136,3 +145,86 @@ def test_lexicons_as_other_toolkits_write_them(tmp_path):
         "red": ["R EH D"],
         "ich": ["i ç"],
     }
+
+
+def sentences(arcs, words="abc", longest=3):
+    said = (w for size in range(longest + 1) for w in itertools.product(words, repeat=size))
+    return {"".join(each) for each in said if spelling_out(arcs, each)}
+
+
+def test_a_rule_may_come_back_to_itself_without_a_word():
+    arcs = parse_jsgf("public <s> = <r>* b; <r> = [a] [<r>];")
+    assert sentences(arcs) == {"b", "ab", "aab"}
+    assert score_of(HMM.graphs([arcs]), "aab") > -math.inf
+
+
+@pytest.mark.parametrize(
+    ("header", "word", "encoding"),
+    [
+        ("V1.0 en", "café", "utf-8"),
+        ("V1.0 UTF-8 fr_FR", "café", "utf-8"),
+        ("V1.0 JIS ja", "はい", "iso2022_jp"),
+        ("v1.0 ISO8859-1", "café", "latin-1"),
+        ("V1.0 gbk", "是", "gbk"),
+    ],
+)
+def test_a_header_may_name_an_encoding_or_a_locale(tmp_path, header, word, encoding):
+    (tmp_path / "g").write_text(f"#JSGF {header};\ngrammar g;\npublic <r> = {word};\n", encoding)
+    assert read_grammar(None, tmp_path / "g")[0].words == [word]
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("import <one.x>; public <r> = <x>;", {"ab"}),
+        ("import <one.*>; public <r> = <x> | <y>; <y> = c;", {"ab", "c"}),
+        ("import <one.*>; import <pack.two.*>; public <r> = <one.x> | <two.x>;", {"ab", "cab"}),
+        (
+            "grammar my.main; public <r> = <pack.two.x> | <main.y> | <my.main.y>; <y> = a;",
+            {"cab", "a"},
+        ),
+        ("import <one.*>; import <pack.two.*>; public <r> = <x>;", "is in one and pack.two"),
+        ("import <one.y>; public <r> = <y>;", "no such public rule"),
+        ("import <one.*>; public <r> = <y>;", "<y> is not defined"),
+    ],
+)
+def test_grammars_beside_the_file_are_imported(tmp_path, text, expected):
+    (tmp_path / "pack").mkdir()
+    (tmp_path / "one.gram").write_text(
+        "grammar one; import <pack.two.*>; public <x> = a <y>; <y> = b;"
+    )
+    (tmp_path / "pack/two.jsgf").write_text("grammar pack.two; public <x> = c <one.x>;")
+    (tmp_path / "main.jsgf").write_text(text)
+    if isinstance(expected, str):
+        with pytest.raises(ValueError, match=rf"main\.jsgf, line 1: .*{expected}"):
+            read_grammar(None, tmp_path / "main.jsgf")
+    else:
+        assert sentences(read_grammar(None, tmp_path / "main.jsgf")[0].arcs) == expected
+
+
+def test_a_quoted_mark_is_a_word_and_a_tag_on_nothing_is_kept():
+    grammar = """public <r> = <NULL> {begun} eight [two] {skipped} (two {a} | <NULL> {b} {c})
+        "?" zero, three five (/1/ <NULL> {rare} | /9/ <NULL> {usual});"""
+    model = pa.Recognizer.english(grammar=grammar, pronunciations={"?": "S IH K S"})
+    (words,) = model.recognize(spoken(16000)[2].waveform)
+    assert [word.word for word in words] == ["eight", "?", "zero", "three", "five"]
+    assert [set(word.tags) for word in words] == [{"begun", "b", "c"}, *[set()] * 3, {"usual"}]
+
+
+def test_lines_for_silence_and_noise_are_passed_over(tmp_path):
+    lines = "!SIL sil", "<UNK> SPN", "[laughter] 1.0 spn", "<eps> 1 0.0 0.0 0.0 sil", "++UM++ +UM+"
+    (tmp_path / "lexicon").write_text("\n".join([*lines, "blorp b l ao r p"]))
+    lexicon = pa.Recognizer.english(["blorp"], pronunciations=tmp_path / "lexicon").hmm.lexicon
+    assert lexicon["blorp"] == ["B L AO R P"] and "<unk>" not in lexicon
+    with pytest.raises(ValueError, match="'sil' is none of the phones"):
+        pa.Recognizer.english(pronunciations={"blorp": "B sil P"})
+
+
+def test_words_may_come_one_to_a_line(pitchasr, tmp_path):
+    lines = "eight\r\nsix\nzero\n\nthree five\nnine\n"
+    (tmp_path / "words.txt").write_text(lines)
+    audio = pa.__path__[0] + "/assets/" + spoken()[2].id + ".flac"
+    for words in lines, tmp_path / "words.txt":
+        assert pitchasr("recognize", audio, "--words", words)[1].split()[1:] == list(
+            spoken()[2].words
+        )

@@ -10,7 +10,6 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
-from torch.utils._pytree import tree_map_only
 
 from torch_pitchasr.hmm.grammar import WordArc
 from torch_pitchasr.hmm.topology import PAUSE, SILENCE, Unit
@@ -40,11 +39,11 @@ class Graph(NamedTuple):
     """``(graphs, nodes, 3)``, on the host: each node's unit, which use of it, and which word."""
     words: Sequence[Sequence[WordArc]]
     """For each graph, what those word numbers stand for. Silence has -1."""
+    networks: Sequence[Sequence[WordArc]]
+    """What each graph was compiled from."""
 
     def to(self, device: torch.device) -> "Graph":
-        return tree_map_only(
-            Tensor, lambda part: part.to(device), self, lambda part: part is self.words
-        )
+        return Graph._make(part.to(device) if isinstance(part, Tensor) else part for part in self)
 
     def weighted(
         self, log_transitions: Tensor, word_penalty: Tensor | float, grammar_scale: float = 1.0
@@ -72,7 +71,9 @@ def stack_graphs(graphs: Sequence[Graph]) -> Graph:
         margins = [(0, 0) * (part.dim() - 2) + (0, size - part.shape[1]) for part in parts]
         return torch.cat([pad(p, m, value=fill(p)) for p, m in zip(parts, margins, strict=True)])
 
-    terms, weights, sources, targets, level_ends, states, places, words = zip(*graphs, strict=True)
+    terms, weights, sources, targets, level_ends, states, places, words, networks = zip(
+        *graphs, strict=True
+    )
     return Graph(
         stacked(terms, lambda _: 0),
         stacked(weights, lambda _: 0),
@@ -82,6 +83,7 @@ def stack_graphs(graphs: Sequence[Graph]) -> Graph:
         stacked(states, lambda _: NULL),
         stacked(list(map(torch.from_numpy, places)), lambda _: -1).numpy(),
         [own for (own,) in words],
+        [own for (own,) in networks],
     )
 
 
@@ -139,7 +141,7 @@ class GraphCompiler:
             nodes.arcs += [
                 (n, END, _FREE, _FREE, 0.0) for n, s in enumerate(nodes.states) if s != NULL
             ]
-        return nodes.graph()
+        return nodes.graph(network)
 
 
 def _topology(allowed: np.ndarray, unit: int, size: int) -> _Topology:
@@ -199,7 +201,7 @@ class _Nodes:
             raise ValueError("a rule of the grammar comes back to itself without a word") from None
         return levels
 
-    def graph(self) -> Graph:
+    def graph(self, network: Sequence[WordArc]) -> Graph:
         table = np.array(self.arcs)
         sources, targets = table[:, :2].astype(np.int64).T
         levels = self._levels(sources, targets)[targets]
@@ -210,4 +212,4 @@ class _Nodes:
             *(sources[order], targets[order], np.bincount(levels).cumsum(), np.array(self.states)),
         )
         tensors = (torch.from_numpy(part)[None] for part in parts)
-        return Graph._make([*tensors, np.array(self.places)[None], [self.words]])
+        return Graph._make([*tensors, np.array(self.places)[None], [self.words], [network]])

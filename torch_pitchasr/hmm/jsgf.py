@@ -3,26 +3,27 @@
 import functools
 import math
 import re
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import lark
 
-from torch_pitchasr.hmm.grammar import (
+from torch_pitchasr.hmm.expressions import (
     Choice,
     Expression,
     Reference,
     Repeat,
     Series,
     Tagged,
-    WordArc,
     one_of,
     optional,
     unfold,
 )
-from torch_pitchasr.hmm.lexicon import transcript_words
+from torch_pitchasr.hmm.grammar import WordArc
+from torch_pitchasr.hmm.lexicon import transcript_words, words_or_mark
 
 _SYNTAX = r"""
-start: HEADER? (GRAMMAR WORD ";")? (rule | imported)*
+start: HEADER? ("grammar" WORD ";")? (rule | imported)*
 imported: "import" RULE ";"
 rule: [PUBLIC] RULE "=" choice ";"
 choice: option ("|" option)*
@@ -31,7 +32,6 @@ option: [WEIGHT] item+
      | "(" choice ")" | "[" choice "]" -> maybe
      | item "*" -> star | item "+" -> plus | item TAG -> tagged
 HEADER.2: /#jsgf[^;\n]*;/i
-GRAMMAR: "grammar"
 PUBLIC: "public"
 RULE: /<[^<>\s]+>/
 WEIGHT: /\/[ \t]*(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?[fF]?[ \t]*\//
@@ -49,20 +49,38 @@ def _unescaped(text: str) -> str:
     return re.sub(r"\\(.)", r"\1", text)
 
 
+class _Rule(NamedTuple):
+    is_public: bool
+    name: lark.Token
+    expression: Expression
+
+
+class _Document(NamedTuple):
+    name: str
+    imports: list[lark.Token]
+    rules: dict[str, _Rule]
+
+
 @lark.v_args(inline=True)
 class _Expressions(lark.Transformer):
-    """A rule comes out as whether it is public, its name and its expression."""
+    """A reference holds its token, until it is known which grammar's rule that means."""
 
-    def start(self, *statements: Any) -> list[Any]:
-        return [statement for statement in statements if isinstance(statement, tuple)]
+    def start(self, *statements: Any) -> _Document:
+        tokens = [each for each in statements if isinstance(each, lark.Token)]
+        rules: dict[str, _Rule] = {}
+        for rule in (each for each in statements if isinstance(each, _Rule)):
+            name = _parts(rule.name)[1]
+            if name in rules or name in _SPECIAL_RULES:
+                raise ValueError(f"line {rule.name.line}: the rule {rule.name} is defined twice")
+            rules[name] = rule
+        declared = next((str(token) for token in tokens if token.type == "WORD"), "")
+        return _Document(declared, [token for token in tokens if token.type == "RULE"], rules)
 
-    def imported(self, name: lark.Token) -> None:
-        raise ValueError(
-            f"line {name.line}: other grammars cannot be imported; paste their rules in"
-        )
+    def imported(self, name: lark.Token) -> lark.Token:
+        return name
 
-    def rule(self, public: str | None, name: lark.Token, part: Expression) -> tuple[Any, ...]:
-        return bool(public), name, part
+    def rule(self, public: str | None, name: lark.Token, part: Expression) -> _Rule:
+        return _Rule(bool(public), name, part)
 
     def choice(self, *options: tuple[lark.Token | None, Expression]) -> Expression:
         given = [weight for weight, _ in options if weight is not None]
@@ -82,11 +100,12 @@ class _Expressions(lark.Transformer):
         return weight, parts[0] if len(parts) == 1 else Series(parts)
 
     def words(self, token: lark.Token) -> Expression:
-        words = transcript_words(_unescaped(token[1:-1]) if token.type == "QUOTED" else token)
+        quoted = token.type == "QUOTED"
+        words = words_or_mark(_unescaped(token[1:-1])) if quoted else transcript_words(token)
         return words[0] if len(words) == 1 else Series(words)
 
     def reference(self, name: lark.Token) -> Expression:
-        return Reference(_local(name))
+        return Reference(name)
 
     def maybe(self, part: Expression) -> Expression:
         return optional(part)
@@ -101,9 +120,10 @@ class _Expressions(lark.Transformer):
         return Tagged(part, _unescaped(tag[1:-1]).strip())
 
 
-def _local(name: str) -> str:
-    """A rule's name without its brackets, and without the grammar's name before it."""
-    return name[1:-1].rpartition(".")[2]
+def _parts(name: str) -> tuple[str, str]:
+    """The grammar, which may be empty, and the rule of ``<grammar.rule>``."""
+    grammar, _, rule = name[1:-1].rpartition(".")
+    return grammar, rule
 
 
 @functools.cache
@@ -111,12 +131,9 @@ def _parser() -> lark.Lark:
     return lark.Lark(_SYNTAX, parser="lalr", transformer=_Expressions())
 
 
-def parse_jsgf(text: str) -> list[WordArc]:
-    """The network of the grammar's public rules. An error's message starts with its line."""
-    parsing, names = _parser().parse_interactive(text), []
+def _parse(text: str) -> _Document:
     try:
-        names = [token for token in parsing.iter_parse() if token.type == "RULE"]
-        statements = parsing.feed_eof()
+        return _parser().parse(text)  # type: ignore[return-value]
     except lark.UnexpectedInput as error:
         found = getattr(error, "token", None) or getattr(error, "char", None)
         line = error.line if found else text.rstrip().count("\n") + 1
@@ -124,13 +141,105 @@ def parse_jsgf(text: str) -> list[WordArc]:
         raise ValueError(
             f"line {line}: did not expect {what}; is a ';' or a bracket missing?"
         ) from None
-    rules = dict(_SPECIAL_RULES)
-    for _, name, expression in statements:
-        if rules.setdefault(_local(name), expression) is not expression:
-            raise ValueError(f"line {name.line}: the rule {name} is defined twice")
-    if undefined := next((name for name in names if _local(name) not in rules), None):
-        raise ValueError(f"line {undefined.line}: the rule {undefined} is not defined")
-    public = [Reference(_local(name)) for is_public, name, _ in statements if is_public]
+
+
+def _no_imports(grammar: str) -> str:
+    raise ValueError("only a grammar in a file can use another, which lies beside it")
+
+
+class _Linker:
+    """Gathers the rules of a grammar and of those that it uses, each under its full name."""
+
+    def __init__(self, main: _Document, read: Callable[[str], str]) -> None:
+        self.read, self.documents = read, {"": main}
+        self.rules = dict(_SPECIAL_RULES)
+        self._link("")
+
+    def _link(self, grammar: str) -> None:
+        for token in self.documents[grammar].imports:
+            self._exported(self._loaded(_parts(token)[0], token), _parts(token)[1], token)
+        for name, rule in self.documents[grammar].rules.items():
+            self.rules[_full(grammar, name)] = self._resolved(rule.expression, grammar)
+
+    def _loaded(self, grammar: str, token: lark.Token) -> str:
+        """The key of a grammar among the documents."""
+        if grammar == self.documents[""].name != "":
+            return ""
+        if not grammar:
+            raise ValueError(f"line {token.line}: import <grammar.rule> or <grammar.*>")
+        if grammar not in self.documents:
+            try:
+                self.documents[grammar] = _parse(self.read(grammar))
+                self._link(grammar)
+            except ValueError as error:
+                raise ValueError(f"line {token.line}: in the grammar {grammar}: {error}") from error
+        return grammar
+
+    def _exported(self, grammar: str, name: str, token: lark.Token) -> str:
+        rule = self.documents[grammar].rules.get(name)
+        if name != "*" and (rule is None or not rule.is_public):
+            raise ValueError(f"line {token.line}: the grammar of {token} has no such public rule")
+        return _full(grammar, name)
+
+    def _resolved(self, part: Expression, grammar: str) -> Expression:
+        match part:
+            case Reference(token):
+                return Reference(self._meant(token, grammar))
+            case Series(parts):
+                return Series(tuple(self._resolved(inner, grammar) for inner in parts))
+            case Choice(options):
+                return Choice(tuple((self._resolved(o, grammar), own) for o, own in options))
+            case Repeat(inner):
+                return Repeat(self._resolved(inner, grammar))
+            case Tagged(inner, tag):
+                return Tagged(self._resolved(inner, grammar), tag)
+        return part
+
+    def _meant(self, token: Any, grammar: str) -> str:
+        """A grammar's own rule comes first, then an imported one, then one by its full name."""
+        (qualifier, name), document = _parts(token), self.documents[grammar]
+        if name in _SPECIAL_RULES:
+            return name
+        if name in document.rules and _fits(qualifier, document.name):
+            return _full(grammar, name)
+        offering = {
+            self._loaded(other, token)
+            for other, imported in map(_parts, document.imports)
+            if imported in (name, "*") and _fits(qualifier, other)
+        }
+        found = [other for other in sorted(offering) if self._is_public(other, name)]
+        if len(found) > 1:
+            raise ValueError(f"line {token.line}: {token} is in {' and '.join(found)}; say which")
+        if found:
+            return _full(found[0], name)
+        if _fits(qualifier, document.name):
+            raise ValueError(f"line {token.line}: the rule {token} is not defined")
+        return self._exported(self._loaded(qualifier, token), name, token)
+
+    def _is_public(self, grammar: str, name: str) -> bool:
+        rule = self.documents[grammar].rules.get(name)
+        return rule is not None and rule.is_public
+
+
+def _full(grammar: str, rule: str) -> str:
+    return f"{grammar}.{rule}" if grammar else rule
+
+
+def _fits(qualifier: str, grammar: str) -> bool:
+    return qualifier in ("", grammar, grammar.rpartition(".")[2])
+
+
+def parse_jsgf(text: str, read: Callable[[str], str] = _no_imports) -> list[WordArc]:
+    """The network of the grammar's public rules. An error's message starts with its line.
+
+    ``read`` gives the text of another grammar by its name.
+    """
+    main = _parse(text)
+    try:
+        rules = _Linker(main, read).rules
+    except RecursionError:
+        raise ValueError("the grammar is nested too deeply") from None
+    public = [Reference(name) for name, rule in main.rules.items() if rule.is_public]
     if not public:
         raise ValueError("no rule is public; write one as: public <command> = yes | no;")
     return unfold(one_of(public), rules)

@@ -8,7 +8,8 @@ from torch import Tensor, nn
 
 from torch_pitchasr.dsp.context import Shape
 from torch_pitchasr.hmm.confidence import UNCALIBRATED
-from torch_pitchasr.hmm.grammar import Grammar, WordArc, spelling_out, word_chain, word_loop
+from torch_pitchasr.hmm.expressions import word_loop
+from torch_pitchasr.hmm.grammar import Grammar, WordArc, spelling_out, word_chain
 from torch_pitchasr.hmm.graphs import Graph, GraphCompiler, Spelling, stack_graphs
 from torch_pitchasr.hmm.mixtures import GaussianMixtures
 from torch_pitchasr.hmm.network import StateNetwork

@@ -1,11 +1,13 @@
 """The words and units along a path through a graph."""
 
+from collections.abc import Sequence
 from itertools import groupby, pairwise
 from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 
+from torch_pitchasr.hmm.grammar import WordArc, tags_without_words
 from torch_pitchasr.hmm.graphs import Graph
 
 
@@ -38,10 +40,19 @@ def words_along(paths: Tensor, graph: Graph) -> list[list[Spoken]]:
         said = np.cumsum(back | (np.diff(words, prepend=-2) != 0))
         edges = [*np.flatnonzero(back | (np.diff(uses, prepend=-2) != 0)).tolist(), len(path)]
         spans = [Span(int(units[a]), a, b) for a, b in pairwise(edges) if words[a] >= 0]
-        spoken = []
-        for _, group in groupby(spans, lambda span, said=said: said[span.start]):  # type: ignore[misc]
-            own = list(group)
-            arc = graph.words[index][words[own[0].start]]
-            spoken.append(Spoken(str(arc.word), arc.tags, own))
-        found.append(spoken)
+        groups = [list(own) for _, own in groupby(spans, lambda s, said=said: said[s.start])]  # type: ignore[misc]
+        arcs = [graph.words[index][words[own[0].start]] for own in groups]
+        tags = _tags(graph.networks[index], arcs)
+        found.append(
+            [Spoken(str(a.word), t, own) for a, t, own in zip(arcs, tags, groups, strict=True)]
+        )
     return found
+
+
+def _tags(network: Sequence[WordArc], said: Sequence[WordArc]) -> list[tuple[str, ...]]:
+    """A tag on no word goes to the word before it, or at the start to the first."""
+    if not said:
+        return []
+    first, *after = tags_without_words(network, said)
+    tags = [arc.tags + passed for arc, passed in zip(said, after, strict=True)]
+    return [first + tags[0], *tags[1:]]

@@ -16,6 +16,8 @@ from torch_pitchasr.hmm.topology import PAUSE, Unit, whole_word_units
 STATES_PER_PHONE = 3
 EDGE = 0
 """The neighbour of a word's first or last phone. Silence's own number is free for it."""
+_FILLER = re.compile(r"sil|sp|spn|nsn|lau|oov|noise|laughter|\+.+\+", re.IGNORECASE)
+"""What Kaldi, MFA, HTK and Sphinx give as the phone of silence and of noises."""
 
 
 def phone_units(phones: Sequence[str]) -> list[Unit]:
@@ -89,21 +91,25 @@ class PhoneHMM(HMM):
 
     def with_pronunciations(self, pronunciations: Pronunciations) -> "PhoneHMM":
         """These weights, shared, under a lexicon that has these pronunciations too."""
-        extended = copy.copy(self)
+        extended, added = copy.copy(self), Lexicon(pronunciations)
         extended.lexicon = Lexicon(self.lexicon)
-        for word, variants in Lexicon(pronunciations).items():
-            spelled = [
-                " ".join(self._phone(p, word) for p in variant.split()) for variant in variants
-            ]
-            extended.lexicon.add(word, spelled)
+        ours = {name: self._own_phone(name) for name in added.phones()}
+        for word, variants in added.items():
+            spelled = []
+            for phones in map(str.split, variants):
+                if not (unknown := [name for name in phones if not ours[name]]):
+                    spelled.append(" ".join(ours[name] for name in phones))
+                elif not all(map(_FILLER.fullmatch, phones)):
+                    listed = " ".join(self.phones)
+                    raise ValueError(f"{word}: {unknown[0]!r} is none of the phones {listed}")
+            if spelled:
+                extended.lexicon.add(word, spelled)
         return extended
 
-    def _phone(self, name: str, word: str) -> str:
-        """Ours for a phone that may be in another case, or carry a mark of stress."""
+    def _own_phone(self, name: str) -> str:
+        """Ours, if we have one, for a phone that may be in another case or carry its stress."""
         forms = name, re.sub(r"\d$", "", name), re.sub(r"\d$", "", name).upper()
-        if (found := next((form for form in forms if form in self.phones), None)) is None:
-            raise ValueError(f"{word}: {name!r} is none of the phones {' '.join(self.phones)}")
-        return found
+        return next((form for form in forms if form in self.phones), "")
 
     def select(self, words: Sequence[str]) -> "HMM":
         raise ValueError("a model of phones cannot guide a model of whole words")

@@ -12,7 +12,8 @@ from torch_pitchasr import frontends
 from torch_pitchasr.data.clips import Clip
 from torch_pitchasr.data.shards import gather, own_share, rank
 from torch_pitchasr.frontends import Frontend
-from torch_pitchasr.hmm.grammar import MAX_ARCS, Grammar, word_loop
+from torch_pitchasr.hmm.expressions import MAX_ARCS, word_loop
+from torch_pitchasr.hmm.grammar import Grammar
 from torch_pitchasr.hmm.lexicon import Lexicon, Pronunciations
 from torch_pitchasr.hmm.model import HMM
 from torch_pitchasr.hmm.phones import STATES_PER_PHONE, PhoneHMM, phone_units
