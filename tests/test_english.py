@@ -2,6 +2,7 @@
 
 import json
 import random
+from itertools import pairwise
 
 import pytest
 import torch
@@ -122,6 +123,7 @@ def test_a_long_recording_is_aligned_in_windows(english, monkeypatch):
     assert [word.start for word in pieced] == pytest.approx(
         [word.start for word in whole], abs=0.08
     )
+    assert all(earlier.end <= later.start for earlier, later in pairwise(pieced))
 
 
 def test_the_commands(pitchasr, tmp_path):

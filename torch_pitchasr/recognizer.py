@@ -1,7 +1,7 @@
 """A front end, an HMM and a grammar, saved and loaded as one."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -127,7 +127,7 @@ class Recognizer(nn.Module):
     @classmethod
     def english(
         cls,
-        words: Sequence[str] | None = None,
+        words: Sequence[str] | Path | None = None,
         grammar: str | Path | None = None,
         *,
         pronunciations: Pronunciations | str | Path | None = None,
@@ -167,7 +167,7 @@ class Recognizer(nn.Module):
 
     def with_grammar(
         self,
-        words: Sequence[str] | None = None,
+        words: Sequence[str] | Path | None = None,
         grammar: str | Path | None = None,
         *,
         pronunciations: Pronunciations | str | Path | None = None,
@@ -306,6 +306,11 @@ class Recognizer(nn.Module):
             for item, length, words in zip(waveform, lengths.tolist(), transcripts, strict=True)
         ]
 
+    def check_alignable(self, transcripts: Mapping[str, Sequence[str]]) -> None:
+        """A model of phones aligns any word, and one of whole words only its own."""
+        if not isinstance(self.hmm, PhoneHMM):
+            self.hmm.check_words(transcripts)
+
     def _align_window(self, samples: Tensor, words: Sequence[str], open_ended: bool) -> list[Word]:
         out = self.frontend(samples[None])
         return self._timed(self._forced(out, [words], open_ended))[0]
@@ -351,8 +356,7 @@ class Recognizer(nn.Module):
     def _forced(
         self, out: FrontendOutput, transcripts: Sequence[Sequence[str]], open_ended: bool = False
     ) -> list[tuple[list[Spoken], Any]]:
-        if not isinstance(self.hmm, PhoneHMM):
-            self.hmm.check_words({f"transcript {i}": words for i, words in enumerate(transcripts)})
+        self.check_alignable({f"transcript {i}": words for i, words in enumerate(transcripts)})
         return self.search(out, self.hmm.graphs(list(map(word_chain, transcripts)), open_ended))
 
     def _timed(self, found: list[tuple[list[Spoken], Any]]) -> list[list[Word]]:

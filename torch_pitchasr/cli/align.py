@@ -50,14 +50,16 @@ def align(
             align_corpus(utterances, recognizer, out, chosen, reading, running), out
         )
         return
-    options.check_writable(out, inputs, single_process=True)
+    options.check_writable(out, utterances, [model, pronunciations], single_process=True)
     engine = aligning_engine(recognizer, reading, running)
     found = [whole[0] for group in engine.run(transcribed(utterances)) for _, whole in group]
     if chosen == "textgrid":
         parts = [transcripts.textgrid(each["words"], each["duration"]) for each in found]
     elif chosen == "ctm":
         parts = [
-            transcripts.ctm(transcripts.Said(each["id"], each["words"]) for each in found).encode()
+            transcripts.ctm(
+                transcripts.Said(each["id"], each["words"], each["channel"]) for each in found
+            ).encode()
         ]
     else:
         parts = [transcripts.json_entry(each["id"], each["words"]).encode() for each in found]

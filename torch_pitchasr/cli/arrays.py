@@ -37,7 +37,7 @@ def write_arrays(
         format in ("kaldi", "htk") and extras
     ):
         raise ValueError(f"{out}: one such file cannot hold all of that; give a folder, or a .csv")
-    options.check_writable(out, inputs, single_process=format != "plain")
+    options.check_writable(out, utterances, single_process=format != "plain")
     engine = framed_engine(module, extras, reading, running)
     groups = engine.run(own_share(utterances))
     results = (

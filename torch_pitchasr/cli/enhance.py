@@ -61,7 +61,7 @@ def enhance(
     if len(utterances) > 1 or reference:
         raise ValueError(f"{out}: several inputs, or --reference, need a folder and not a file")
     suffix = out.suffix or container_suffix(container or None)
-    options.check_writable(out, [Path(utterances[0].source)], single_process=True)
+    options.check_writable(out, utterances, single_process=True)
     engine = audio_engine(
         lambda rate: pa.Enhancer(rate, **settings), {}, reading, running, keep_channels
     )

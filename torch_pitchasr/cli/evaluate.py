@@ -32,16 +32,18 @@ def evaluate(
     from torch_pitchasr.data.shards import choose_device
     from torch_pitchasr.evaluation.protocol import SNRS
     from torch_pitchasr.evaluation.tables import accuracy_table
+    from torch_pitchasr.io.outputs import check_suffix
 
-    printed = str(out) == "-"
+    printed, utterances = str(out) == "-", reading.utterances(inputs)
     if out is not None and not printed:
-        options.check_writable(out / "results.json")
+        check_suffix(out, ())
+        options.check_writable(out / "results.json", utterances, listening.texts)
     if snr and noise is None:
         raise ValueError("--snr needs --noise")
-    recognizer = listening().to(choose_device(device))
+    recognizer = listening.load().to(choose_device(device))
     noises = None if noise is None else load_noises(noise, recognizer.sample_rate)
     failures: list[str] = []
-    clips = options.read_clips(inputs, recognizer.sample_rate, reading, failures)
+    clips = options.read_clips(utterances, recognizer.sample_rate, reading, failures)
     results = pa.evaluate(recognizer, clips, noises, snr or SNRS, seed)
     if printed:
         results.save("-")

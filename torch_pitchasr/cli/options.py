@@ -1,12 +1,14 @@
 """Options that several commands take, and what turns them into the library's objects."""
 
+import dataclasses
 import functools
 import inspect
 import json
 import logging
 import os
+import re
 import sys
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -17,6 +19,7 @@ if TYPE_CHECKING:
     from torch_pitchasr.corpus.engine import Report, Running
     from torch_pitchasr.corpus.reading import Reading
     from torch_pitchasr.data.clips import Clip
+    from torch_pitchasr.io.utterances import Utterance
     from torch_pitchasr.recognizer import Recognizer
 
 Inputs = Annotated[
@@ -32,7 +35,6 @@ Model = Annotated[
 ]
 Pronunciations = Annotated[Path | None, Option(help="A file of words, each with its phones.")]
 Weights = Annotated[str | None, Option(help="v1 for the networks of release 0.1.0.")]
-Listening = Callable[[], "Recognizer"]
 OtherFrontend = Annotated[
     str | None, Option("--frontend", help="Put the model behind another mask, or fbank for none.")
 ]
@@ -80,10 +82,27 @@ def _running(
     return Running(device=device, memory=memory, workers=workers, progress=shows_progress())
 
 
+@dataclasses.dataclass
+class Listening:
+    """The recogniser that the options describe, which is loaded only when it is needed."""
+
+    load: Callable[[], "Recognizer"]
+    texts: list[Path]
+    """The files of words, grammar and pronunciations."""
+
+
+def _as_file(words: str | None) -> Path | None:
+    """A file that happens to be called ``yes`` is not meant by ``--words yes``."""
+    if words is None or "," in words or "\n" in words or not re.search(r"/|\.\w+$", words):
+        return None
+    return Path(words) if Path(words).is_file() else None
+
+
 def _listening(
     model: Model = None,
     words: Annotated[
-        str | None, Option(metavar="A,B,...", help="Listen for any sequence of these.")
+        str | None,
+        Option(metavar="A,B,...", help="Listen for any sequence of these, or of a file's lines."),
     ] = None,
     grammar: Annotated[Path | None, Option(help="Listen for what this JSGF file allows.")] = None,
     pronunciations: Pronunciations = None,
@@ -94,6 +113,8 @@ def _listening(
     frontend: OtherFrontend = None,
     settings: Settings = None,
 ) -> Listening:
+    word_file = _as_file(words)
+
     def load() -> "Recognizer":
         from torch_pitchasr.recognizer import ENGLISH_MODEL
 
@@ -101,13 +122,13 @@ def _listening(
         return load_recognizer(
             ENGLISH_MODEL if english else model, frontend, settings
         ).with_grammar(
-            None if words is None else words.split(","),
+            word_file or (None if words is None else words.split(",")),
             grammar,
             pronunciations=pronunciations,
             reject=(english or None) if reject is None else reject,
         )
 
-    return load
+    return Listening(load, [path for path in (word_file, grammar, pronunciations) if path])
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
@@ -179,11 +200,11 @@ def skipping(failures: list[str]) -> Callable[[Exception], None]:
 
 
 def read_clips(
-    inputs: Sequence[Path], sample_rate: int, reading: "Reading", failures: list[str]
+    utterances: Sequence["Utterance"], sample_rate: int, reading: "Reading", failures: list[str]
 ) -> Sequence["Clip"]:
     from torch_pitchasr.corpus.clips import load_clips
 
-    return load_clips(inputs, sample_rate, reading, skipping(failures))
+    return load_clips(utterances, sample_rate, reading, skipping(failures))
 
 
 def given(**values: Any) -> dict[str, Any]:
@@ -193,20 +214,33 @@ def given(**values: Any) -> dict[str, Any]:
 
 def is_one_file(out: Path, suffixes: Collection[str]) -> bool:
     """Whether ``--out`` names standard output or a file, and not a folder."""
+    from torch_pitchasr.io.outputs import check_suffix
+
+    check_suffix(out, suffixes)
     return str(out) == "-" or (out.suffix.lower() in suffixes and not out.is_dir())
 
 
 def chosen_format(context: typer.Context, out: Path, by_suffix: Mapping[str, str]) -> str:
     """``--format``, unless that was left out and the suffix of ``--out`` says another."""
-    stated = context.get_parameter_source("format").name != "DEFAULT"  # type: ignore[union-attr]
     format = context.params["format"]
-    return format if stated else by_suffix.get(out.suffix.lower(), format)
+    return format if is_stated(context, "format") else by_suffix.get(out.suffix.lower(), format)
+
+
+def is_stated(context: typer.Context, option: str) -> bool:
+    return context.get_parameter_source(option).name != "DEFAULT"  # type: ignore[union-attr]
 
 
 def check_writable(
-    path: Path, inputs: Sequence[Path] = (), streamed: bool = True, single_process: bool = False
+    path: Path,
+    utterances: Iterable["Utterance"] = (),
+    other_inputs: Iterable[Path | None] = (),
+    streamed: bool = True,
+    single_process: bool = False,
 ) -> None:
     """Fail before a long job, rather than after it."""
+    from torch_pitchasr.io.outputs import check_spared
+    from torch_pitchasr.io.utterances import files_of
+
     if single_process and os.environ.get("WORLD_SIZE", "1") != "1":
         raise ValueError(f"{path}: several processes need a folder to write to")
     if str(path) == "-":
@@ -220,8 +254,7 @@ def check_writable(
         or not (os.access(folder, os.W_OK) or path.is_char_device())
     ):
         raise ValueError(f"{path}: cannot write a file there")
-    if path.is_file() and any(other.is_file() and path.samefile(other) for other in inputs):
-        raise ValueError(f"{path}: the output would replace an input")
+    check_spared(path, [*files_of(utterances), *filter(None, other_inputs)])
 
 
 def finish(failures: Sequence[str]) -> None:

@@ -24,12 +24,13 @@ def plot(
     from torch_pitchasr.corpus.reading import read_file
     from torch_pitchasr.evaluation.plots import analysis_figure, save_figure
 
-    recognizer = listening()
+    recognizer = listening.load()
     front = recognizer.frontend
     with torch.no_grad():
         analysis = front.analyze(read_file(file, front.framing, reading)[None])
     words = recognizer.decode(analysis.output)[0]
     out = out or Path(f"{file.stem}.png")
+    options.check_writable(out, other_inputs=[file, *listening.texts])
     save_figure(
         analysis_figure(analysis, front.framing, {"words": words}, f"{file.name}, {front.name}"),
         out,

@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from torch_pitchasr.corpus.recognition import Recognition
     from torch_pitchasr.io.transcripts import Said
 
+_FILES = {".txt": "text", ".tsv": "text", ".ctm": "ctm", ".mlf": "mlf", ".jsonl": "jsonl"}
+
 
 @options.with_groups
 def recognize(
@@ -37,17 +39,20 @@ def recognize(
     """Print the words of each input, as id<TAB>words."""
     from torch_pitchasr.corpus.recognition import Recognition
     from torch_pitchasr.io.atomic import STANDARD_STREAM, write_parts
+    from torch_pitchasr.io.outputs import check_suffix
 
-    out = out or STANDARD_STREAM
-    options.check_writable(out, inputs)
-    chosen = options.chosen_format(context, out, {".ctm": "ctm", ".mlf": "mlf", ".jsonl": "jsonl"})
+    out, utterances = out or STANDARD_STREAM, reading.utterances(inputs)
+    options.check_writable(out, utterances, listening.texts)
+    if not options.is_stated(context, "format"):
+        check_suffix(out, _FILES, or_folder=False)
+    chosen = options.chosen_format(context, out, _FILES)
     if by_recording and chosen != "ctm":
         raise ValueError("--by-recording needs --format ctm")
-    loaded = listening()
+    loaded = listening.load()
     recognizer = loaded.replaced(pmc=pmc or loaded.pmc, beam=beam or loaded.beam)
     if word_penalty is not None:
         recognizer.hmm.word_penalty = word_penalty
-    recognition = Recognition(inputs, recognizer, reading=reading, running=running)
+    recognition = Recognition(utterances, recognizer, reading=reading, running=running)
     if options.leads():
         write_parts(
             out,
@@ -65,12 +70,7 @@ def _entries(recognition: "Recognition", format: str, by_recording: bool) -> Ite
     from torch_pitchasr.io import transcripts
 
     if format == "ctm":
-        said = (
-            _by_recording(recognition)
-            if by_recording
-            else (transcripts.Said(*r) for r in recognition)
-        )
-        yield transcripts.ctm(said)
+        yield transcripts.ctm(_said(recognition, by_recording))
         return
     entry = {
         "text": transcripts.text_entry,
@@ -81,14 +81,18 @@ def _entries(recognition: "Recognition", format: str, by_recording: bool) -> Ite
     yield from (entry(name, words) for name, words in recognition)
 
 
-def _by_recording(recognition: "Recognition") -> Iterator["Said"]:
-    """As Kaldi's ``reco2file_and_channel`` has it, or else by the file and its channel from 1."""
+def _said(recognition: "Recognition", by_recording: bool) -> Iterator["Said"]:
+    """A recording's name and side are those of Kaldi's ``reco2file_and_channel``, if it has any."""
     from torch_pitchasr.io.transcripts import Said
 
     utterances = {utterance.id: utterance for utterance in recognition.utterances}
+    reader = recognition.engine.reader
     for name, words in recognition:
         utterance = utterances[name]
-        start, about = recognition.engine.reader.start_seconds(utterance), utterance.columns
-        number = utterance.channel + 1 if isinstance(utterance.channel, int) else 1
-        recording = about.get("recording_id", Path(utterance.source).stem)
-        yield Said(recording, [word.later(start) for word in words], about.get("side", str(number)))
+        channel = reader.reading.channel_label(utterance)
+        if by_recording:
+            start, about = reader.start_seconds(utterance), utterance.columns
+            recording = about.get("recording_id", Path(utterance.source).stem)
+            yield Said(recording, [word.later(start) for word in words], about.get("side", channel))
+        else:
+            yield Said(name, words, channel)

@@ -29,13 +29,16 @@ def resynth(
     import torch_pitchasr as pa
     from torch_pitchasr.corpus.waveforms import resynthesize, written_files
     from torch_pitchasr.evaluation.listening import QualityReport
+    from torch_pitchasr.io.outputs import check_suffix
     from torch_pitchasr.vocoders import VOCODERS
 
-    options.check_writable(out if str(out) == "-" else out / "scores.json", streamed=False)
+    utterances, failures = reading.utterances(inputs), set()
+    check_suffix(out, ())
+    for name in "scores.json", "scores.png":
+        options.check_writable(out if str(out) == "-" else out / name, utterances, streamed=False)
     names, changes = vocoder or list(VOCODERS), options.parse_settings(settings)
     for name in names:
         pa.vocoder(name, **changes)  # A mistake in the last one should not wait for the first.
-    utterances, failures = reading.utterances(inputs), set()
     quality = QualityReport(utterances, reading, by or ()) if score and speed == 1 else None
     for name in names:
         report = resynthesize(

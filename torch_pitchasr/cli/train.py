@@ -52,7 +52,8 @@ def train(
     from torch_pitchasr.data.shards import choose_device
     from torch_pitchasr.io.grammars import read_lexicon
 
-    options.check_writable(out, inputs, streamed=False)
+    utterances = reading.utterances(inputs)
+    options.check_writable(out, utterances, [lexicon, noise], streamed=False)
     if snr and noise is None:
         raise ValueError("--snr needs --noise")
     front = pa.frontend(frontend, sample_rate, **options.parse_settings(settings))
@@ -64,7 +65,7 @@ def train(
             in_conditions([clip], noises, snr or TRAINING_SNRS, sample_rate)[0] if noises else clip
         )
 
-    clips = ClipsOnDisk(inputs, sample_rate, reading, options.skipping(failures), in_noise)
+    clips = ClipsOnDisk(utterances, sample_rate, reading, options.skipping(failures), in_noise)
     recognizer = pa.train(
         clips,
         front,

@@ -40,11 +40,12 @@ def tune(
     plot = plot or out.with_name(f"{out.name.removesuffix('.safetensors')}.png")
     if plot.suffix.lower() not in (".png", ".svg", ".pdf"):
         raise ValueError(f"{plot}: pictures are written as .png, .svg or .pdf")
+    utterances, held_out = reading.utterances(inputs), reading.utterances(dev or ())
     for path in out, plot:
-        options.check_writable(path, inputs, streamed=False)
-    before, failures = listening(), list[str]()
-    clips = options.read_clips(inputs, before.sample_rate, reading, failures)
-    held = options.read_clips(dev, before.sample_rate, reading, failures) if dev else None
+        options.check_writable(path, utterances + held_out, listening.texts, streamed=False)
+    before, failures = listening.load(), list[str]()
+    clips = options.read_clips(utterances, before.sample_rate, reading, failures)
+    held = options.read_clips(held_out, before.sample_rate, reading, failures) if dev else None
     after = pa.tune(
         before,
         clips,

@@ -11,6 +11,7 @@ from torch_pitchasr.corpus.extraction import fill, provenance
 from torch_pitchasr.corpus.reading import AudioReader, Block, Reading
 from torch_pitchasr.corpus.store import Store
 from torch_pitchasr.hmm.lexicon import spoken_words
+from torch_pitchasr.hmm.words import Word
 from torch_pitchasr.io.inputs import Inputs
 from torch_pitchasr.recognizer import Recognizer
 
@@ -20,25 +21,30 @@ FORMATS = ("textgrid", "ctm", "json")
 def aligning_engine(
     recognizer: Recognizer, reading: Reading, running: Running
 ) -> Engine[dict[str, Any]]:
-    """Each result has an utterance's ``id``, its timed ``words`` and its ``duration``."""
+    """Each result has an utterance's ``id``, ``channel``, timed ``words`` and ``duration``."""
 
     def compute(waveform: Tensor, lengths: Tensor, blocks: list[Block]) -> list[Any]:
         transcripts = [spoken_words(block.utterance.words or ()) for block in blocks]
-        results: list[Any] = []
-        for block, said, words in zip(
-            blocks,
-            transcripts,
-            recognizer.fit_transcripts(waveform, lengths, transcripts),
-            strict=True,
-        ):
-            utterance = block.utterance
-            if len(words) == len(said):
-                results.append({"id": utterance.id, "words": words, "duration": block.seconds})
-            else:
-                results.append(
-                    Failure(utterance, f"{utterance.label}: too short for its {len(said)} words")
-                )
-        return results
+        refusals = list(map(refusal, blocks, transcripts))
+        possible = [[] if no else said for no, said in zip(refusals, transcripts, strict=True)]
+        found = map(
+            result, blocks, transcripts, recognizer.fit_transcripts(waveform, lengths, possible)
+        )
+        return [no or aligned for no, aligned in zip(refusals, found, strict=True)]
+
+    def refusal(block: Block, said: list[str]) -> Failure | None:
+        try:
+            recognizer.check_alignable({block.utterance.label: said})
+        except ValueError as error:
+            return Failure(block.utterance, str(error))
+        return None
+
+    def result(block: Block, said: list[str], words: list[Word]) -> Any:
+        utterance = block.utterance
+        if len(words) != len(said):
+            return Failure(utterance, f"{utterance.label}: too short for its {len(said)} words")
+        about = {"id": utterance.id, "channel": reading.channel_label(utterance)}
+        return about | {"words": words, "duration": block.seconds}
 
     engine = Engine(
         compute, AudioReader(reading, recognizer.frontend.framing, in_blocks=False), running

@@ -152,8 +152,8 @@ def fill(
     def write(group: list[tuple[Utterance, list[Any]]]) -> None:
         store.write({utterance.id: finish(blocks) for utterance, blocks in group})
 
-    with store.filling(utterances) as missing, in_background() as later:
+    with store.filling(utterances) as (missing, reused), in_background() as later:
         for group in engine.run(own_share(missing)):
             later(write, group)
-    failures = [failure for share in gather(engine.failures) for failure in share]
-    return Report(len(missing) - len(failures), len(utterances) - len(missing), failures)
+    failures = [failure for share in gather(engine.failures + store.failures) for failure in share]
+    return Report(len(missing) - len(failures), reused, failures)

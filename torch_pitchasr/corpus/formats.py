@@ -17,6 +17,15 @@ from torch_pitchasr.io.transcripts import Said, ctm, json_entry, textgrid
 from torch_pitchasr.io.utterances import escape
 
 FORMAT_VERSION = 1
+KALDI_FILES = (
+    "feats.scp",
+    "mask.scp",
+    "f0.scp",
+    "voicing.scp",
+    "vad.scp",
+    "noise.scp",
+    "frame_shift",
+)
 _MAX_NAME_BYTES = 180
 
 Arrays = dict[str, np.ndarray]
@@ -27,6 +36,8 @@ class Encoded(NamedTuple):
     """By path inside the output folder."""
     locations: dict[str, dict[str, tuple[str, int]]]
     """For each utterance and array, its file and the offset in it."""
+    failures: dict[str, str]
+    """Why the format cannot hold an utterance."""
 
 
 def file_stems(ids: Iterable[str]) -> dict[str, str]:
@@ -78,7 +89,7 @@ def _json(stem: str, aligned: dict[str, Any], _framing: None) -> Files:
 
 
 def _ctm(stem: str, aligned: dict[str, Any], _framing: None) -> Files:
-    said = [Said(aligned["id"], aligned["words"])]
+    said = [Said(aligned["id"], aligned["words"], aligned["channel"])]
     return {
         "words": (f"{stem}.ctm", ctm(said).encode()),
         "phones": (f"phones/{stem}.ctm", ctm(said, phones=True).encode()),
@@ -95,8 +106,8 @@ def encode(
     format: str, group: dict[str, Any], stems: dict[str, str], framing: Framing | None
 ) -> Encoded:
     """The files for a group of utterances. Kaldi's format has one archive for each array."""
-    encoded = Encoded({}, {name: {} for name in group})
-    if format == "kaldi":
+    encoded = Encoded({}, {}, {})
+    if format == "kaldi" and group:
         tag = f"{time.time_ns():x}-{rank()}"
         for kind in next(iter(group.values())):
             path = f"{kaldi_table(kind)}.{tag}.ark"
@@ -104,12 +115,16 @@ def encode(
                 {name: arrays[kind] for name, arrays in group.items()}
             )
             for name, offset in offsets.items():
-                encoded.locations[name][kind] = path, offset
+                encoded.locations.setdefault(name, {})[kind] = path, offset
         return encoded
     for name, arrays in group.items():
-        for kind, (path, content) in _PER_UTTERANCE[format](stems[name], arrays, framing).items():
-            encoded.files[path] = content
-            encoded.locations[name][kind] = path, 0
+        try:
+            files = _PER_UTTERANCE[format](stems[name], arrays, framing)
+        except ValueError as error:
+            encoded.failures[name] = str(error)
+            continue
+        encoded.files.update(files.values())
+        encoded.locations[name] = {kind: (path, 0) for kind, (path, _) in files.items()}
     return encoded
 
 

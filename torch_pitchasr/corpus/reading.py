@@ -16,7 +16,7 @@ from torch import Tensor
 from torch_pitchasr.dsp.boundary import LOUDEST, WRONG_SCALE
 from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.dsp.resample import resample, resampled_lengths
-from torch_pitchasr.io.audio import AudioError, AudioFile, RawFormat, open_audio, spooled
+from torch_pitchasr.io.audio import AudioError, AudioFile, Channel, RawFormat, open_audio, spooled
 from torch_pitchasr.io.inputs import Inputs, read_inputs
 from torch_pitchasr.io.utterances import Utterance
 
@@ -41,6 +41,14 @@ class Reading:
 
     def utterances(self, inputs: Inputs) -> list[Utterance]:
         return read_inputs(inputs, encoding=self.encoding, allow_pipes=self.allow_pipes)
+
+    def channel_of(self, utterance: Utterance) -> Channel:
+        return self.channel if utterance.channel is None else utterance.channel
+
+    def channel_label(self, utterance: Utterance) -> str:
+        """As CTM has it: counted from 1, which also stands for a mean of channels."""
+        channel = self.channel_of(utterance)
+        return str(channel + 1) if isinstance(channel, int) else "1"
 
 
 class Block(NamedTuple):
@@ -147,7 +155,7 @@ class AudioReader:
     @contextmanager
     def _open(self, utterance: Utterance) -> Iterator[tuple[AudioFile, int, int]]:
         """The recording, and the span of the utterance's samples in it."""
-        channel = self.reading.channel if utterance.channel is None else utterance.channel
+        channel = self.reading.channel_of(utterance)
         source, label = utterance.source, utterance.label
         path = self._seekable(source) if isinstance(source, Path) else self._run(source, label)
         raw = self.reading.raw if isinstance(source, Path) else None

@@ -8,7 +8,7 @@ from torch_pitchasr.corpus.engine import Engine, Running
 from torch_pitchasr.corpus.extraction import reader_for
 from torch_pitchasr.corpus.reading import Block, Reading
 from torch_pitchasr.data.shards import gather, own_share, world_size
-from torch_pitchasr.hmm.words import Word
+from torch_pitchasr.hmm.words import Word, without_overlaps
 from torch_pitchasr.io.inputs import Inputs
 from torch_pitchasr.recognizer import Recognizer
 
@@ -69,4 +69,4 @@ def _joined(blocks: list[list[Word]]) -> list[Word]:
     for block in blocks:
         covered = words[-1].end if words else 0
         words += [word for word in block if (word.start + word.end) / 2 > covered]
-    return words
+    return without_overlaps(words)

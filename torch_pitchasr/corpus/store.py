@@ -6,24 +6,44 @@ utterance is finished exactly when it has a record of its present source and tho
 
 import hashlib
 import json
+import logging
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from filelock import FileLock, Timeout
 
 from torch_pitchasr import __version__
-from torch_pitchasr.corpus.formats import FORMAT_VERSION, encode, file_stems, kaldi_table
+from torch_pitchasr.corpus.formats import (
+    FORMAT_VERSION,
+    KALDI_FILES,
+    encode,
+    file_stems,
+    kaldi_table,
+)
+from torch_pitchasr.corpus.resuming import (
+    Record,
+    stretch_of,
+    with_recorded_ids,
+    without_own_outputs,
+)
 from torch_pitchasr.data.shards import gather, rank
 from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.io.atomic import PARTIAL_SUFFIX, STANDARD_STREAM, write_bytes, write_text
 from torch_pitchasr.io.encoding import WRITTEN_SUFFIXES
 from torch_pitchasr.io.kaldi import kaldi_key
+from torch_pitchasr.io.outputs import check_suffix
 from torch_pitchasr.io.utterances import Utterance
 
-Record = dict[str, Any]
+logger = logging.getLogger("torch_pitchasr")
+
+
+class Work(NamedTuple):
+    missing: list[Utterance]
+    reused: int
 
 
 def _origin(utterance: Utterance, transcribed: bool) -> Record:
@@ -65,6 +85,7 @@ class Store:
         """``transcribed`` says that an output depends on its utterance's words."""
         if folder == STANDARD_STREAM:
             raise ValueError("this job writes a folder, which standard output cannot hold")
+        check_suffix(folder, ())
         self.folder, self.format, self.framing, self.transcribed = (
             folder,
             format,
@@ -77,9 +98,13 @@ class Store:
         )
         self.journal = folder / ".progress"
         self.records: dict[str, Record] = {}
+        self.written: set[str] = set()
+        """Every file that any record has claimed, also for an output that was made again since."""
+        self.journal_is_whole = True
+        self.failures: list[str] = []
 
     @contextmanager
-    def filling(self, utterances: Sequence[Utterance]) -> Iterator[list[Utterance]]:
+    def filling(self, utterances: Sequence[Utterance]) -> Iterator[Work]:
         """Yields the utterances still missing, and writes the index once every process is done."""
         self._check_settings()
         self.journal.mkdir(parents=True, exist_ok=True)
@@ -90,15 +115,11 @@ class Store:
                 self._prepare()
             gather(None)
             self._read_journal()
-            self.stems = file_stems(
-                [*self.records, *(u.id for u in utterances if u.id not in self.records)]
-            )
-            self.origins = {
-                utterance.id: _origin(utterance, self.transcribed) for utterance in utterances
-            }
+            utterances = self._adopted(utterances)
             missing = [utterance for utterance in utterances if not self._is_finished(utterance.id)]
+            self._check_vacant(missing)
             gather(None)  # Nobody writes until all agree on what is missing.
-            yield missing
+            yield Work(missing, len(utterances) - len(missing))
             gather(None)
             if rank() == 0:
                 self._write_index()
@@ -107,13 +128,42 @@ class Store:
         finally:
             lock.release()
 
+    def _adopted(self, utterances: Sequence[Utterance]) -> list[Utterance]:
+        if self.records:
+            utterances = without_own_outputs(utterances, self.folder, self.written)
+            origins = [_origin(utterance, False) for utterance in utterances]
+            utterances = with_recorded_ids(utterances, origins, self.records)
+        new = (utterance.id for utterance in utterances if utterance.id not in self.records)
+        self.stems = file_stems([*self.records, *new])
+        self.origins = {u.id: _origin(u, self.transcribed) for u in utterances}
+        self.made_ids = {utterance.id for utterance in utterances if utterance.id_is_made}
+        return list(utterances)
+
+    def _files_of_its_kind(self) -> Iterator[Path]:
+        suffixes = {"wav": WRITTEN_SUFFIXES, "kaldi": ()}.get(self.format, (f".{self.format}",))
+        return (path for path in self.folder.glob("*") if path.suffix.lower() in suffixes)
+
+    def _check_vacant(self, missing: Sequence[Utterance]) -> None:
+        """Somebody may have put a file of their own where an output would go."""
+        stems = {self.stems[utterance.id].casefold() for utterance in missing}
+        for path in self._files_of_its_kind() if stems and self.journal_is_whole else ():
+            if path.stem.casefold() in stems and path.name not in self.written:
+                raise ValueError(f"{path} was not written by this job; choose another folder")
+
     def write(self, group: dict[str, Any]) -> None:
-        if not group:
+        """An output that its format cannot hold is named, and costs no other."""
+        files, locations, failures = encode(self.format, group, self.stems, self.framing)
+        for name, cause in failures.items():
+            self.failures.append(f"{name} ({self.origins[name]['source']}): {cause}")
+            logger.warning("skipped %s", self.failures[-1])
+        if not files:
             return
-        files, locations = encode(self.format, group, self.stems, self.framing)
         for path in files:
             (self.folder / path).unlink(missing_ok=True)  # Or the new record would vouch for it.
-        records = [{"id": name, **self.origins[name], "files": locations[name]} for name in group]
+        records = [
+            {"id": name, **self.origins[name], "files": places}
+            for name, places in locations.items()
+        ]
         write_text(self.journal / f"{time.time_ns()}-{rank()}.json", json.dumps(records))
         for path, content in files.items():
             write_bytes(self.folder / path, content)
@@ -121,13 +171,10 @@ class Store:
     def _check_settings(self) -> None:
         path = self.folder / "manifest.json"
         if not path.exists():
-            suffixes = WRITTEN_SUFFIXES if self.format == "wav" else (f".{self.format}",)
-            taken = (
-                p
-                for p in self.folder.glob("*")
-                if p.suffix.lower() in suffixes or p.name == "feats.scp"
-            )
-            if found := next(taken, None):
+            tables = [self.folder / "index.jsonl"]
+            if self.format == "kaldi":
+                tables += [self.folder / name for name in KALDI_FILES]
+            if found := next(chain(self._files_of_its_kind(), filter(Path.exists, tables)), None):
                 raise ValueError(f"{found} was not written by this job; choose another folder")
             return
         try:
@@ -162,9 +209,12 @@ class Store:
     def _read_journal(self) -> None:
         for path in sorted(self.journal.glob("*.json")):
             try:
-                self.records |= {record["id"]: record for record in json.loads(path.read_bytes())}
+                for record in json.loads(path.read_bytes()):
+                    self.written.update(name for name, _ in record["files"].values())
+                    self.records[record["id"]] = record
             except (ValueError, KeyError, TypeError):
-                continue  # A power cut can empty a file. Its utterances are simply made again.
+                # A power cut can empty a file. Its utterances are simply made again.
+                self.journal_is_whole = False
 
     def _is_finished(self, name: str) -> bool:
         record = self.records.get(name)
@@ -178,6 +228,11 @@ class Store:
     def _write_index(self) -> None:
         self._read_journal()
         finished = [self.records[name] for name in sorted(self.records) if self._is_finished(name)]
+        if earlier := [record for record in finished if record["id"] not in self.origins]:
+            # Release 0.2.0 could leave one recording under two ids.
+            present = {stretch_of(self.origins[name]) for name in self.made_ids}
+            doubles = {record["id"] for record in earlier if stretch_of(record) in present}
+            finished = [record for record in finished if record["id"] not in doubles]
         write_text(self.folder / "index.jsonl", "".join(json.dumps(r) + "\n" for r in finished))
         if self.format == "kaldi" and finished and self.framing is not None:
             write_text(self.folder / "frame_shift", f"{self.framing.true.hop_duration:.10g}\n")

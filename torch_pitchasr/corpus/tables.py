@@ -38,7 +38,10 @@ def _binary(
         if format == "kaldi":
             yield archive_entry(name, next(iter(arrays.values())))
         else:
-            yield next(iter(encode(format, {name: arrays}, {name: ""}, framing).files.values()))
+            encoded = encode(format, {name: arrays}, {name: ""}, framing)
+            if encoded.failures:
+                raise ValueError(f"{name}: {encoded.failures[name]}")
+            yield next(iter(encoded.files.values()))
 
 
 def _rows(format: str, results: Iterable[tuple[str, Arrays]], framing: Framing) -> Iterator[bytes]:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.hmm.topology import SILENCE_STATES
-from torch_pitchasr.hmm.words import Word
+from torch_pitchasr.hmm.words import Word, without_overlaps
 
 WINDOW_SECONDS = 40
 _TRUSTED_SECONDS = 30
@@ -49,7 +49,7 @@ def align_in_windows(
         following = found[len(trusted)].start if len(found) > len(trusted) else _TRUSTED_SECONDS
         seconds = max(trusted[-1].end if trusted else 1, min(following - 1, _TRUSTED_SECONDS))
         start += _sample_at(seconds, framing)
-    return aligned
+    return without_overlaps(aligned)
 
 
 def _lead(samples: Tensor, aligned: Sequence[Word], framing: Framing) -> tuple[Tensor, int]:

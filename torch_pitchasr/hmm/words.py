@@ -14,6 +14,8 @@ from torch_pitchasr.hmm.topology import PAUSE
 
 UNKNOWN_PHONES = "spn"
 """What a word without a pronunciation has for its phones: spoken noise, as Kaldi calls it."""
+_SHORTEST = 0.002
+"""Seconds that a phone keeps, so that it has a length when times are written in milliseconds."""
 
 
 class Phone(NamedTuple):
@@ -43,6 +45,26 @@ class Word(_Timed):
         moved.confidence, moved.tags = self.confidence, self.tags
         moved.phones = tuple(Phone(name, a + seconds, b + seconds) for name, a, b in self.phones)
         return moved
+
+
+def without_overlaps(words: Sequence[Word]) -> list[Word]:
+    """Words that were found in overlapping windows, each starting where the last has ended."""
+    parted: list[Word] = []
+    for word in words:
+        parted.append(
+            _from(parted[-1].end, word) if parted and word.start < parted[-1].end else word
+        )
+    return parted
+
+
+def _from(start: float, word: Word) -> Word:
+    edges = [start]
+    for *_, end in word.phones or [word]:
+        edges.append(max(end, edges[-1] + _SHORTEST))
+    moved = Word(word.word, start, edges[-1])
+    moved.confidence, moved.tags = word.confidence, word.tags
+    moved.phones = tuple(Phone(p.phone, *edges[n : n + 2]) for n, p in enumerate(word.phones))
+    return moved
 
 
 def timed_words(

@@ -67,7 +67,12 @@ def _listed(path: Path, encoding: str | None) -> Iterator[Utterance]:
             speaker = name.split("-")[0]
             audio = path.parent / f"{name}.flac"
             yield Utterance(
-                audio, "", transcript_words(text), speaker, columns={"speaker": speaker}
+                audio,
+                "",
+                transcript_words(text),
+                speaker,
+                columns={"speaker": speaker},
+                listed_in=(path,),
             )
     elif path.name in ("metadata.csv", "validated.tsv") and has_header(path, encoding):
         yield from read_delimited(path, encoding)

@@ -57,6 +57,6 @@ def _read_one(path: Path, encoding: str | None) -> Iterator[Utterance]:
         yield from read_delimited(path, encoding)
     elif kind in (".txt", ".lst", ".list"):
         names = (line for _, line in numbered_lines(path, encoding) if not line.startswith("#"))
-        yield from (Utterance(locate(name.strip('"'), path)) for name in names)
+        yield from (Utterance(locate(name.strip('"'), path), listed_in=(path,)) for name in names)
     else:
         yield Utterance(path)

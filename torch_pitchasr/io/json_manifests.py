@@ -25,7 +25,8 @@ def read_json(path: Path, encoding: str | None = None) -> Iterator[Utterance]:
         for name in "words", "channel":
             if isinstance(record.get(name), list):
                 flat[name] = " ".join(map(str, record[name]))
-        yield utterance_of(flat, path, place)
+        utterance = utterance_of(flat, path, place)
+        yield utterance.replaced(listed_in=(path, _sibling(path))) if recordings else utterance
 
 
 def _with_inner_audio(record: Record) -> Record:
@@ -56,8 +57,12 @@ def _records(path: Path, encoding: str | None) -> Iterator[tuple[str, Record]]:
             yield place, {column_name(name): value for name, value in record.items()}
 
 
+def _sibling(supervisions: Path) -> Path:
+    return supervisions.with_name(supervisions.name.replace("supervisions", "recordings"))
+
+
 def _recordings_beside(path: Path, place: str, encoding: str | None) -> dict[str, Record]:
-    sibling = path.with_name(path.name.replace("supervisions", "recordings"))
+    sibling = _sibling(path)
     if sibling == path or not sibling.exists():
         raise ValueError(f"{place}: lhotse supervisions need their recordings manifest beside them")
     return {str(record.get("id")): record for _, record in _records(sibling, encoding)}

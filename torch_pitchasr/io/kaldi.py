@@ -12,6 +12,7 @@ from torch_pitchasr.io.text import numbered_lines
 from torch_pitchasr.io.utterances import Utterance, escape, locate, seconds
 
 _LONGEST_HEADER = 15  # A matrix's: the binary mark, its type, and two sizes.
+_TABLES = ("text", "utt2spk", "spk2gender", "segments", "reco2file_and_channel")
 
 
 def read_data_directory(scp: Path, encoding: str | None = None) -> Iterator[Utterance]:
@@ -27,6 +28,7 @@ def read_data_directory(scp: Path, encoding: str | None = None) -> Iterator[Utte
     texts, speakers, genders = table("text"), table("utt2spk"), table("spk2gender")
     segments = table("segments") or {key: ("", f"{key} 0 -1") for key in sources}
     sides = table("reco2file_and_channel")
+    listed_in = (scp, *map(scp.with_name, _TABLES))
     for key, (place, value) in segments.items():
         fields = value.split()
         if len(fields) not in (3, 4) or not all(map(str.isdecimal, fields[3:])):
@@ -40,6 +42,7 @@ def read_data_directory(scp: Path, encoding: str | None = None) -> Iterator[Utte
         about = {"speaker": speaker} | dict(zip(("recording_id", "side"), side, strict=False))
         yield sources[fields[0]].replaced(
             id=key,
+            listed_in=listed_in,
             words=transcript_words(texts[key][1]) if key in texts else None,
             speaker=speaker,
             start=seconds(fields[1], place),

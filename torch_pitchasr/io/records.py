@@ -116,4 +116,5 @@ def utterance_of(
         channels[0] if len(channels) == 1 else channels or None,
         record,
         in_samples,
+        listed_in=(manifest,),
     )

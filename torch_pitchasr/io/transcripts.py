@@ -36,7 +36,8 @@ def ctm(entries: Iterable[Said], phones: bool = False) -> str:
         for label, start, end in (word.phones if phones else [word])
     )
     return "".join(
-        f"{key.decode(errors='surrogateescape')} {channel} {start:.3f} {end - start:.3f} {label}\n"
+        f"{key.decode(errors='surrogateescape')} {channel} {start:.3f} "
+        f"{round(end, 3) - round(start, 3):.3f} {label}\n"
         for key, channel, start, end, label in rows
     )
 
@@ -59,6 +60,7 @@ def json_entry(name: str, words: Sequence[Word]) -> str:
 def textgrid(words: Sequence[Word], duration: float) -> bytes:
     """With a tier of words, and one of phones if they have any."""
     from praatio.textgrid import IntervalTier, Textgrid
+    from praatio.utilities.errors import PraatioException
 
     grid, tiers = (
         Textgrid(0, duration),
@@ -70,7 +72,10 @@ def textgrid(words: Sequence[Word], duration: float) -> bytes:
                 (round(start, 4), min(round(end, 4), duration), label)
                 for label, start, end in labels
             ]
-            grid.addTier(IntervalTier(name, intervals, 0, duration))
+            try:
+                grid.addTier(IntervalTier(name, intervals, 0, duration))
+            except PraatioException as error:
+                raise ValueError(f"a TextGrid cannot hold these times ({error})") from error
     with tempfile.TemporaryDirectory() as folder:
         grid.save(f"{folder}/grid", "long_textgrid", includeBlankSpaces=True)
         return Path(folder, "grid").read_bytes()

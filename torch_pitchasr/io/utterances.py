@@ -6,7 +6,7 @@ import math
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
@@ -29,6 +29,10 @@ class Utterance:
     """Whether the start and the end count samples, and not seconds."""
     archive_offset: int | None = None
     """The byte of a Kaldi archive at which the recording starts."""
+    listed_in: tuple[Path, ...] = dataclasses.field(default=(), compare=False)
+    """The manifests and tables that it was read from."""
+    id_is_made: bool = dataclasses.field(default=False, compare=False)
+    """Whether the id comes from the file's name, for want of one in a manifest."""
 
     def replaced(self, **changes: Any) -> "Utterance":
         return dataclasses.replace(self, **changes)
@@ -73,12 +77,20 @@ def escape(text: str, unsafe: str) -> str:
     return re.sub(unsafe, encode, text)
 
 
-def with_unique_ids(utterances: Sequence[Utterance]) -> list[Utterance]:
+def files_of(utterances: Iterable[Utterance]) -> set[Path]:
+    """All that is read for them."""
+    found = (path for u in utterances for path in (u.source, *u.listed_in))
+    return {path for path in found if isinstance(path, Path)}
+
+
+def with_unique_ids(
+    utterances: Sequence[Utterance], is_taken: Callable[[str, Utterance], bool] | None = None
+) -> list[Utterance]:
     """Repeats dropped and ids filled in: the file's stem, with as much more as tells it apart."""
     distinct = list({(u.id, _place(u)): u for u in utterances}.values())
     names = [[u.id] if u.id else _names(u) for u in distinct]
     ids = [""] * len(distinct)
-    pending = range(len(distinct))
+    pending = list(range(len(distinct)))
     holders: dict[str, set[int]] = defaultdict(set)
     while pending:
         for i in pending:
@@ -86,12 +98,13 @@ def with_unique_ids(utterances: Sequence[Utterance]) -> list[Utterance]:
             ids[i] = escape(names[i].pop(0), r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
             holders[ids[i].casefold()].add(i)
         clashing = (i for group in holders.values() if len(group) > 1 for i in group)
-        pending = [i for i in clashing if names[i]]  # type: ignore[assignment]
+        taken = (i for i in pending if is_taken and names[i] and is_taken(ids[i], distinct[i]))
+        pending = sorted({i for i in (*clashing, *taken) if names[i]})
     seen: dict[str, Utterance] = {}
     for name, utterance in zip(ids, distinct, strict=True):
         if (other := seen.setdefault(name, utterance)) is not utterance:
             raise ValueError(f"the id {name!r} is given twice: {other.source}, {utterance.source}")
-    return [u.replaced(id=name) for name, u in seen.items()]
+    return [u.replaced(id=name, id_is_made=u.id_is_made or not u.id) for name, u in seen.items()]
 
 
 def _place(utterance: Utterance) -> tuple[object, ...]:
