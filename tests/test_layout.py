@@ -13,7 +13,17 @@ ROOT = Path(__file__).parents[1]
 ORDER = [
     *("kernels", "dsp", "pitch", "features", "noise", "masks", "frontends"),
     *("enhancer", "streaming", "lhotse", "hmm", "vocoders", "io", "recognizer"),
-    *("data", "corpus", "evaluation", "training", "functional", "nn", "cli", "__main__"),
+    *(
+        "data",
+        "corpus",
+        "evaluation",
+        "training",
+        "diagnostics",
+        "functional",
+        "nn",
+        "cli",
+        "__main__",
+    ),
 ]
 
 

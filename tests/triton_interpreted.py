@@ -18,6 +18,7 @@ CHECKS += [
         "trellis.posteriors",
         lambda _, *given: dispatch.gradients_of(trellis.forward_definition, given, torch.ones(3)),
         (trellis.all_alphas(*doubled(OPERANDS)), *OPERANDS),
+        1e-6,
     ),
 ]
 

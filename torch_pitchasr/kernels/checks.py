@@ -21,6 +21,7 @@ from torch_pitchasr.kernels import (
     trellis,
     tunnels,
 )
+from torch_pitchasr.kernels.constants import MIN_POSTERIOR
 from torch_pitchasr.kernels.dispatch import definitions_only, gradients_of, kernel_name
 
 TOLERANCE = 1e-3
@@ -31,16 +32,23 @@ class Check(NamedTuple):
     kernel: str
     definition: Callable[..., Any]
     inputs: tuple[Any, ...]
+    negligible: float = 0.0
+    """The size of values that the kernel may round to zero."""
 
     def error(self, results: Any) -> float:
-        """The largest difference from the definition in float64, over the largest value."""
+        """The largest relative difference of any element from the definition's in float64.
+
+        A value near zero may be what is left of larger terms. It counts as a tenth of the median.
+        """
         with definitions_only():
             expected = tree_leaves(self.definition(*doubled(self.inputs)))
         worst = 0.0
         for ours, exact in zip(tree_leaves(results), expected, strict=False):
             ours, exact = ours.cpu().double(), exact.double()
-            gaps = torch.where(ours == exact, 0, (ours - exact).abs().nan_to_num(math.inf))
-            worst = max(worst, float(gaps.max() / exact.nan_to_num(0, 0, 0).abs().max()))
+            gaps = torch.where((ours == exact) | exact.isnan(), 0, ours - exact).abs()
+            sizes = exact.nan_to_num(0, 0, 0).abs()
+            least = max(float(sizes[sizes > 0].median()) / 10, self.negligible / TOLERANCE)
+            worst = max(worst, float((gaps.nan_to_num(math.inf) / sizes.clamp_min(least)).max()))
         return worst
 
 
@@ -71,10 +79,19 @@ def random_trellis(states: int, density: float = 0.75) -> trellis.Trellis:
     return trellis.dense_trellis(table[:-2], table[-2], table[-1])[0]
 
 
+def checks_of_many_items(items: int = 2000) -> Iterator[Check]:
+    """A kernel with one result for each item or state shows a rare fault only in a large batch."""
+    yield from _likelihood_checks(40, items // 4)
+    yield from _trellis_checks(4, items)
+    values, flags = torch.randn(items, 9, 2), torch.rand(items, 9) < 0.7
+    yield _of(sequences.mean_over_time, values, flags)
+    yield _of(sequences.quantile_over_time, values, flags, 0.2)
+
+
 def checks(frames: int) -> Iterator[Check]:
     """One or more for every kernel, over so many frames."""
-    yield from _likelihood_checks(frames)
-    yield from _trellis_checks(frames)
+    yield from _likelihood_checks(4 * frames + 1, 35)
+    yield from _trellis_checks(frames, 5)
     values, flags = torch.randn(3, 8 * frames, 37), torch.rand(3, 8 * frames) < 0.15
     flags[2], values[0, ::4] = False, 0.5
     yield _of(sequences.dilate, flags, 1, 3)
@@ -100,8 +117,8 @@ def _of(function: Callable[..., Any], *inputs: Any) -> Check:
     return Check(kernel_name(function), function, inputs)
 
 
-def _likelihood_checks(frames: int) -> Iterator[Check]:
-    given, bounds = likelihood_operands(4 * frames + 1, 35, 3, 3), (FLOOR, 2)
+def _likelihood_checks(frames: int, states: int) -> Iterator[Check]:
+    given, bounds = likelihood_operands(frames, states, 3, 3), (FLOOR, 2)
     out = likelihood.definition(given, None, *bounds)
     for needed in None, torch.rand_like(out) < 0.4:
         yield Check("likelihood.forward", likelihood.definition, (given, needed, *bounds))
@@ -109,18 +126,34 @@ def _likelihood_checks(frames: int) -> Iterator[Check]:
     def gradients(given: list[Tensor], grad: Tensor, *_: Any) -> list[Tensor]:
         return gradients_of(likelihood.definition, (given, None, *bounds), grad)
 
-    yield Check("likelihood.backward", gradients, (given, torch.randn_like(out), out, *bounds))
+    # Far in the tails, float32 holds a score too coarsely to share it out among the components.
+    grad = torch.randn_like(out) * (out > -100)
+    yield Check("likelihood.backward", gradients, (given, grad, out, *bounds))
 
 
-def _trellis_checks(frames: int) -> Iterator[Check]:
-    graph = [part.expand(5, -1) for part in random_trellis(21)]
-    scores, lengths = 3 * torch.randn(5, frames, 21), torch.tensor([frames, 0, frames // 2, 1, 3])
+def _trellis_checks(frames: int, items: int) -> Iterator[Check]:
+    graph = [part.expand(items, -1) for part in random_trellis(21)]
+    scores = 3 * torch.randn(items, frames, 21)
+    lengths = torch.tensor([frames, 0, frames // 2, 1, 3])[torch.arange(items) % 5]
     scores[4, 1] = scores[0, 2, ::2] = math.nan
+
+    def exact_search(*operands: Any) -> tuple[Tensor, Tensor]:
+        return trellis.viterbi_definition(*operands[:3])
+
+    def totals_and_alphas(*operands: Any) -> tuple[Tensor, Tensor]:
+        """NaN stands for any value: past an item's end, and where no path leads."""
+        alphas = trellis.all_alphas(*operands)
+        reached = (torch.arange(frames + 1) <= lengths[:, None])[..., None] & alphas.isfinite()
+        return trellis.forward_definition(*operands), alphas.where(reached, math.nan)
+
     yield Check("trellis.best_path", trellis.viterbi_definition, (scores, lengths, graph))
-    yield Check("trellis.all_paths", trellis.forward_definition, (scores, lengths, graph))
+    yield Check("search.best_path", exact_search, (scores, lengths, graph, 1000.0))
+    yield Check("trellis.all_paths", totals_and_alphas, (scores, lengths, graph))
 
     def counts(_alphas: Tensor, *operands: Any) -> list[Tensor]:
-        return gradients_of(trellis.forward_definition, operands, operands[0].new_ones(5))
+        return gradients_of(trellis.forward_definition, operands, operands[0].new_ones(items))
 
     alphas = trellis.all_alphas(*doubled((scores, lengths, graph)))
-    yield Check("trellis.posteriors", counts, (alphas, scores, lengths, graph))
+    yield Check(
+        "trellis.posteriors", counts, (alphas, scores, lengths, graph), 1000 * MIN_POSTERIOR
+    )

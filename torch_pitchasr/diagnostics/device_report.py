@@ -19,10 +19,11 @@ from torch_pitchasr.enhancer import Enhancer
 from torch_pitchasr.frontends import frontend
 from torch_pitchasr.io.audio import load_audio
 from torch_pitchasr.kernels import dispatch
-from torch_pitchasr.kernels.checks import TOLERANCE, checks
+from torch_pitchasr.kernels.checks import TOLERANCE, checks, checks_of_many_items
 from torch_pitchasr.pitch import pitch_tracker
 from torch_pitchasr.recognizer import Recognizer
 
+MOST_JOB_ERROR = 0.01
 _ITEM_SECONDS = 4
 _JOBS: dict[str, Callable[[], Any]] = {
     "pitch": pitch_tracker,
@@ -55,8 +56,8 @@ def kernel_rows(device: torch.device) -> Iterator[Row]:
     """A kernel's name, its error and the verdict, for those that this device has."""
     with torch.random.fork_rng([]):
         torch.manual_seed(0)
-        cases = [check for check in checks(40) if dispatch.exists(device.type, check.kernel)]
-    for check in cases:
+        cases = [*checks(40), *checks_of_many_items()]
+    for check in (case for case in cases if dispatch.exists(device.type, case.kernel)):
         inputs = tree_map_only(Tensor, lambda tensor: tensor.to(device), check.inputs)
         try:
             error = check.error(dispatch.launch(check.kernel, *inputs))
@@ -76,14 +77,19 @@ def job_rows(device: torch.device, seconds: float) -> Iterator[Row]:
         with dispatch.definitions_only():
             expected = _main_output(module, batch[:1])
         module, batch = module.to(device), batch.to(device)
-        gaps = (_main_output(module, batch[:1]).cpu() - expected).abs() / expected.abs().mean()
-        error = float(gaps.flatten().quantile(0.9))  # A near tie may fall either way.
+        error = job_error(_main_output(module, batch[:1]).cpu(), expected)
         run = partial(module.best_path if isinstance(module, Recognizer) else module, batch)
         speeds = [len(batch) * _ITEM_SECONDS / _time(run, device)]
         if device.type == "cuda":
-            speeds.append(len(batch) * _ITEM_SECONDS / _time(_captured(run), device))
+            speeds.append(len(batch) * _ITEM_SECONDS / _time(_captured(run, device), device))
         cells = [name, " / ".join(f"{speed:.0f}" for speed in speeds), f"{error:.1e}"]
-        yield Row([*cells, "agrees" if error < 0.01 else "DIFFERS"], error < 0.01)
+        agrees = error < MOST_JOB_ERROR
+        yield Row([*cells, "agrees" if agrees else "DIFFERS"], agrees)
+
+
+def job_error(result: Tensor, expected: Tensor) -> float:
+    """What nine values in ten stay within, over the mean size. A near tie may fall either way."""
+    return float((result - expected).abs().flatten().quantile(0.9) / expected.abs().mean())
 
 
 def _speech(sample_rate: int, items: int) -> Tensor:
@@ -98,14 +104,20 @@ def _main_output(module: nn.Module, batch: Tensor) -> Tensor:
     return result if isinstance(result, Tensor) else getattr(result, "voicing", result[0])
 
 
-def _captured(run: Callable[[], Any]) -> Callable[[], Any]:
+def _captured(run: Callable[[], Any], device: torch.device) -> Callable[[], Any]:
+    """A capture and its replay take the current GPU's stream, whichever GPU has the tensors."""
     graph = torch.cuda.CUDAGraph()
     try:
-        with torch.cuda.graph(graph):
+        with torch.cuda.device(device), torch.cuda.graph(graph, stream=torch.cuda.Stream(device)):
             run()
     except RuntimeError as error:
         raise ValueError(f"a CUDA graph cannot be captured ({error})") from error
-    return graph.replay
+
+    def replay() -> None:
+        with torch.cuda.device(device):
+            graph.replay()
+
+    return replay
 
 
 def _time(run: Callable[[], Any], device: torch.device) -> float:

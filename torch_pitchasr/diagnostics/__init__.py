@@ -1,0 +1,1 @@
+"""What `pitchasr check` tries on a device."""
