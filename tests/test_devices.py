@@ -1,7 +1,10 @@
 """What must hold on a GPU, checked without one."""
 
+import copy
 import math
 import re
+from collections import defaultdict
+from functools import partial
 
 import pytest
 import torch
@@ -11,10 +14,12 @@ from torch.utils._pytree import tree_leaves
 
 import torch_pitchasr as pa
 from benchmarks.speed.launches import count_launches, on_simulated
-from tests.signals import vowel
+from tests.agreement import assert_agree
+from tests.signals import spoken, vowel
 from tests.test_properties import BUILDERS
+from torch_pitchasr.dsp.resample import resample
 from torch_pitchasr.kernels import dispatch, precision
-from torch_pitchasr.kernels.checks import TOLERANCE, checks
+from torch_pitchasr.kernels.checks import TOLERANCE, checks, checks_of_many_items, doubled
 
 MODULES = BUILDERS | {
     "digits": lambda _: pa.Recognizer.load(),
@@ -123,12 +128,73 @@ def test_launches_and_traffic_are_half_of_the_first_releases(name, calls, megaby
     assert counted.calls <= calls / 2 and counted.megabytes <= megabytes / 2
 
 
+@pytest.mark.slow
 def test_check_prints_a_report_and_notices_a_wrong_kernel(pitchasr, monkeypatch):
     status, out, _ = pitchasr("check", "--device", "cpu", "--seconds", 4)
     assert status == 0 and f"torch {torch.__version__.partition('+')[0]}" in out
     assert re.search(r"\| enhancer \| \d+ \|.*agrees", out) and out.endswith("All agree.\n")
+    assert "| tune the English model and save | works |" in out
     monkeypatch.setattr(
         "torch_pitchasr.kernels.cpu.recursion.one_pole", lambda signal, _: signal + 0
     )
     status, out, _ = pitchasr("check", "--device", "cpu", "--seconds", 4)
     assert status == 1 and re.search(r"recursion\.one_pole .* DIFFERS", out)
+
+
+def slightly_wrong(result):
+    """By 1 % in one element in a hundred, which for a flag is the other value."""
+    chosen = torch.rand(result.shape) < 0.01
+    if result.dtype == torch.bool:
+        return result ^ chosen
+    return result * (1 + 0.01 * chosen) if result.is_floating_point() else result
+
+
+def test_each_kernel_fails_its_check_when_it_is_slightly_wrong():
+    """Each result on its own, and also for the kernels that only a GPU has."""
+    worst = defaultdict(float)
+    for check in *checks(40), *checks_of_many_items():
+        on_cpu = dispatch.exists("cpu", check.kernel)
+        run = partial(dispatch.launch, check.kernel) if on_cpu else check.definition
+        results = tree_leaves(run(*check.inputs))
+        expected = check.definition(*doubled(check.inputs))
+        check = check._replace(definition=lambda *_, known=expected: known)
+        assert check.error(results) < TOLERANCE, check.kernel
+        for index, result in enumerate(results):
+            if result.dtype != torch.long:
+                wrong = [*results[:index], slightly_wrong(result), *results[index + 1 :]]
+                worst[check.kernel, index] = max(worst[check.kernel, index], check.error(wrong))
+    assert not [result for result, error in worst.items() if error < TOLERANCE]
+
+
+def test_a_likelihood_that_is_three_nats_off_fails_its_check():
+    check = next(checks(40))
+    assert check.error(dispatch.launch(check.kernel, *check.inputs) + 3) > 100 * TOLERANCE
+
+
+@pytest.mark.parametrize("name", ["digits", "English"])
+def test_a_model_that_was_converted_is_still_changed_and_saved(tmp_path, name):
+    """Moving to a GPU copies every tensor in the same way."""
+    original, waveform = MODULES[name](8000), vowel(MODULES[name](8000).sample_rate, 0.3)[None]
+    converted = copy.deepcopy(original).double().with_frontend()
+    assert {parameter.dtype for parameter in converted.parameters()} == {torch.float64}
+    for model in converted, copy.deepcopy(converted).float():
+        model.save(tmp_path / "model")
+        assert_agree(pa.Recognizer.load(tmp_path / "model")(waveform), original(waveform))
+
+
+def test_training_leaves_its_guide_where_it_was(monkeypatch):
+    guide, moved = pa.Recognizer.load(), []
+    convert = torch.nn.Module._apply
+    monkeypatch.setattr(
+        torch.nn.Module,
+        "_apply",
+        lambda self, *a, **k: moved.append(self) or convert(self, *a, **k),
+    )
+    pa.train(spoken()[:1], pa.frontend("fbank"), guide=guide, mixtures=1, passes=1, augment=False)
+    assert moved and not {id(module) for module in moved} & set(map(id, guide.modules()))
+
+
+def test_a_gpu_resamples_in_float64_which_is_never_rounded_to_tf32():
+    with FakeTensorMode(allow_non_fake_inputs=True), Watch() as watch:
+        resampled = resample(torch.empty(2, 4410, device="cuda"), 44100, 16000)
+    assert resampled.dtype == torch.float32 and ("cuda", torch.float64) in watch.results

@@ -45,11 +45,13 @@ def resample(
     ratio = _ratio(sample_rate, new_rate)
     if ratio == 1:
         return waveform
-    with_filter = _filter(ratio, str(waveform.device), waveform.dtype)
+    # cuDNN would by default round float32 to TF32, whose noise lies only 60 dB under the signal.
+    dtype = torch.float64 if waveform.device.type == "cuda" else waveform.dtype
+    with_filter = _filter(ratio, str(waveform.device), dtype)
     # The filter sees zeros past the ends, where an offset would click.
     offset = mean_sample(waveform, lengths)
-    resampled = with_filter(_to_common_length(zero_padding(waveform - offset, lengths)))
-    return resampled[..., : math.ceil(waveform.shape[-1] * ratio)] + offset
+    resampled = with_filter(_to_common_length(zero_padding(waveform - offset, lengths)).to(dtype))
+    return resampled[..., : math.ceil(waveform.shape[-1] * ratio)].to(waveform.dtype) + offset
 
 
 def resampled_lengths(lengths: Count, sample_rate: float, new_rate: float) -> Count:

@@ -3,6 +3,8 @@
 import copy
 from typing import Any
 
+import torch
+
 from torch_pitchasr.dsp.gradients import tunable_settings
 from torch_pitchasr.frontends import Frontend, frontend
 from torch_pitchasr.frontends.named import NAMED, settings_of
@@ -32,7 +34,7 @@ def changed(front: Frontend, name: str | None, settings: dict[str, Any]) -> Fron
     ]
     tuned = tunable_settings(front)
     kept = {key: t for key, t in weights.items() if key.split(".")[0] in alike and key not in tuned}
-    other.load_state_dict(kept, strict=False)
+    other.to(next(front.buffers(), torch.empty(0))).load_state_dict(kept, strict=False)
     return other
 
 
@@ -46,7 +48,13 @@ def check_restorable(front: Frontend, with_weights: bool = True) -> None:
         path for path in kinds[0] | kinds[1] if kinds[0].get(path) != kinds[1].get(path)
     ]:
         raise ValueError(f"its part {differing[0]!r} was changed after it was built")
-    tensors = [dict([*f.named_buffers(), *f.named_parameters()]) for f in (front, rebuilt)]
+    # Two names for one tensor become two tensors when a module is moved.
+    tensors = [
+        dict(
+            [*f.named_buffers(remove_duplicate=False), *f.named_parameters(remove_duplicate=False)]
+        )
+        for f in (front, rebuilt)
+    ]
     for path, ours in tensors[0].items():
         theirs = tensors[1].get(path)
         if (

@@ -1,5 +1,6 @@
 """Training a recogniser from transcribed audio."""
 
+import copy
 import logging
 import math
 from collections import Counter
@@ -85,6 +86,7 @@ def train(
         raise ValueError("mixtures, stream weights, passes and the variance floor must be positive")
     if guide is not None and guide.frontend.framing != frontend.framing:
         raise ValueError(f"the guide has {guide.frontend.framing}, not {frontend.framing}")
+    guide = copy.deepcopy(guide)  # Its parts go to the device.
     lexicon = None if lexicon is None else read_lexicon(lexicon)
     if guide is not None and isinstance(guide.hmm, PhoneHMM):
         lexicon = guide.hmm.lexicon
