@@ -78,3 +78,13 @@ def test_kernels_compile_without_spills_or_fences(monkeypatch, tmp_path, capabil
         usage = subprocess.run(command, capture_output=True, text=True).stdout
         assert re.findall(r"(?:STACK|LOCAL):(\d+)", usage) == ["0", "0"], (kernel, usage)
         assert not re.search(r"acq_rel|membar|fence\.sc", compiled.asm["ptx"]), kernel
+
+
+def test_a_cache_that_cannot_be_written_is_replaced(tmp_path):
+    (tmp_path / "file").touch()
+    program = (
+        "import triton, torch_pitchasr.kernels.cuda.runtime\n"
+        "triton.runtime.cache.FileCacheManager('key').put(b'compiled', 'kernel')"
+    )
+    environment = os.environ | {"TRITON_CACHE_DIR": str(tmp_path / "file/cache")}
+    subprocess.run([sys.executable, "-c", program], env=environment, check=True)

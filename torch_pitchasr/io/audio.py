@@ -2,6 +2,7 @@
 
 import functools
 import io
+import os
 import shutil
 import sys
 import tempfile
@@ -51,6 +52,11 @@ class RawFormat(NamedTuple):
 
 
 class _SequentialFile(soundfile.SoundFile):
+    def __init__(self, file: Any, *arguments: Any) -> None:
+        # soundfile cannot encode a name that is not UTF-8.
+        as_bytes = isinstance(file, Path) and os.name == "posix"
+        super().__init__(os.fsencode(file) if as_bytes else file, *arguments)
+
     @property
     def can_seek(self) -> bool:
         return super().seekable()

@@ -2,15 +2,30 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from typing import Any
 
 import numba
 import numpy as np
 import torch
+from numba.core.caching import FunctionCache
 from torch import Tensor
 
-kernel = numba.njit(nogil=True, cache=True, error_model="numpy")
 inline: Callable[[Any], Callable[..., Any]] = numba.njit(forceinline=True, error_model="numpy")
+
+
+class _OptionalCache(FunctionCache):
+    def save_overload(self, *arguments: Any) -> None:
+        with suppress(OSError):
+            super().save_overload(*arguments)
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compiled on first use. Numba's ``cache=True`` would fail where the disk is full or locked."""
+    compiled = numba.njit(nogil=True, error_model="numpy")(function)
+    with suppress(RuntimeError):  # No folder for the cache can be written.
+        compiled._cache = _OptionalCache(function)
+    return compiled
 
 
 def array(tensor: Tensor) -> np.ndarray:
