@@ -1,6 +1,6 @@
 """Which speakers and noises are trained on, and which are set aside as dev.
 
-Nothing here reads what is kept for evaluation, nor the five unseen commands.
+Nothing here reads what is kept for evaluation, nor the clips of five commands that serve as dev.
 """
 
 import argparse

@@ -67,7 +67,7 @@ class Tasks:
         return [self.pool.clip(r) for r in self.pool.recordings if r.corpus == corpus]
 
     def commands(self, count: int) -> Task:
-        """The unseen words' own `train` clips, which no model learns from."""
+        """The `train` clips of five words, which are kept out of training to choose settings."""
         folder = self.options.speech_commands / "train"
         files = [
             path for word in corpora.UNSEEN_COMMANDS for path in sorted((folder / word).iterdir())
