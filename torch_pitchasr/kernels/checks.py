@@ -26,6 +26,8 @@ from torch_pitchasr.kernels.dispatch import definitions_only, gradients_of, kern
 
 TOLERANCE = 1e-3
 FLOOR = -2.8
+_ROUNDING_OF_SUMS = 5e-3
+"""A variance's gradient is a sum of terms of either sign, some of them in the thousands."""
 
 
 class Check(NamedTuple):
@@ -33,7 +35,7 @@ class Check(NamedTuple):
     definition: Callable[..., Any]
     inputs: tuple[Any, ...]
     negligible: float = 0.0
-    """The size of values that the kernel may round to zero."""
+    """A difference that is always within the tolerance."""
 
     def error(self, results: Any) -> float:
         """The largest relative difference of any element from the definition's in float64.
@@ -128,7 +130,7 @@ def _likelihood_checks(frames: int, states: int) -> Iterator[Check]:
 
     # Far in the tails, float32 holds a score too coarsely to share it out among the components.
     grad = torch.randn_like(out) * (out > -100)
-    yield Check("likelihood.backward", gradients, (given, grad, out, *bounds))
+    yield Check("likelihood.backward", gradients, (given, grad, out, *bounds), _ROUNDING_OF_SUMS)
 
 
 def _trellis_checks(frames: int, items: int) -> Iterator[Check]:
