@@ -133,7 +133,8 @@ def _as_first(first: Any, frames: Iterator[tuple[float, Any]]) -> Iterator[np.nd
 
     def converted(frame: Any) -> Iterator[np.ndarray]:
         """None gives what the converter still holds."""
-        for part in converter.resample(frame) if converter else ():
+        parts: list[Any] = converter.resample(frame) if converter else []
+        for part in parts:
             yield part.to_ndarray().reshape(-1, channels)
 
     for gap, frame in frames:

@@ -22,7 +22,7 @@ class _OptionalCache(FunctionCache):
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compiled on first use. Numba's ``cache=True`` would fail where the disk is full or locked."""
-    compiled = numba.njit(nogil=True, error_model="numpy")(function)
+    compiled: Any = numba.njit(nogil=True, error_model="numpy")(function)
     with suppress(RuntimeError):  # No folder for the cache can be written.
         compiled._cache = _OptionalCache(function)
     return compiled
