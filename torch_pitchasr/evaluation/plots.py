@@ -13,8 +13,8 @@ from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.evaluation.quality import Summary
 from torch_pitchasr.evaluation.results import Results
 from torch_pitchasr.frontends.base import Analysis
-from torch_pitchasr.hmm.words import Word
 from torch_pitchasr.io.atomic import STANDARD_STREAM, write_bytes
+from torch_pitchasr.search.words import Word
 
 
 def literal(text: str) -> str:

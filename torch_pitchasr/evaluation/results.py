@@ -1,7 +1,7 @@
 """Word accuracy by condition, with intervals from resampling speakers."""
 
 import json
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -117,13 +117,6 @@ class Results:
             Condition(c["noise"], c["snr"]): np.array(c["by_speaker"]) for c in saved["conditions"]
         }
         return cls(saved["speakers"], counts)
-
-
-def plot_accuracy(systems: Mapping[str, Results], path: str | Path) -> None:
-    """Draw each system's accuracy against the SNR, as a .png, .svg or .pdf."""
-    from torch_pitchasr.evaluation.plots import accuracy_figure, save_figure
-
-    save_figure(accuracy_figure(systems), path)
 
 
 def _estimate(values: np.ndarray) -> Estimate:
