@@ -16,7 +16,7 @@ from torch_pitchasr.dsp.kaldi import KaldiSpectrum
 from torch_pitchasr.dsp.resample import resample
 from torch_pitchasr.features.pitch import PitchFeatures
 from torch_pitchasr.frontends import Frontend, frontend
-from torch_pitchasr.frontends.copies import check_restorable
+from torch_pitchasr.frontends.copies import check_same
 
 
 @dataclass
@@ -41,7 +41,7 @@ _LAYOUTS = {"torch-pitchasr": 3, "torch-pitchasr-energies": 0, "torch-pitchasr-o
 def _type_name(front: Frontend) -> str:
     steps = [type(step) for step in front.steps]
     plain = isinstance(front.spectrum, KaldiSpectrum) and len(front.features) == 1
-    if plain and not front.settings.append_mask and steps in ([], [PitchFeatures]):
+    if plain and not front.append_mask and steps in ([], [PitchFeatures]):
         return "torch-pitchasr" if steps else "torch-pitchasr-energies"
     return "torch-pitchasr-other"
 
@@ -80,11 +80,11 @@ class PitchasrExtractor(FeatureExtractor):
 
     def to_dict(self) -> dict[str, Any]:
         try:
-            check_restorable(self.frontend, with_weights=False)
+            check_same(self.frontend, frontend(**self.frontend.describe()))
         except ValueError as error:
             raise ValueError(
-                f"a configuration cannot restore this front end, since {error}; save its "
-                "state_dict, and wrap it again"
+                f"a configuration cannot restore this front end, since {error}; write it with "
+                "pa.save or save its state_dict, and wrap it again"
             ) from error
         return self._described(self.device).to_dict() | {"feature_type": self.name}
 
@@ -125,6 +125,10 @@ class PitchasrExtractor(FeatureExtractor):
     def _mirrored(self, samples: np.ndarray | Tensor, sampling_rate: int) -> Tensor:
         """lhotse has a frame for each hop, centred on it, so the ends are mirrored."""
         audio, framing = as_float(torch.as_tensor(samples)).to(self.device), self.frontend.framing
+        if framing.center:
+            raise ValueError(
+                "lhotse centres the frames itself, so build the front end without center"
+            )
         mono = resample(
             audio.reshape(-1, audio.shape[-1]).mean(0), sampling_rate, framing.sample_rate
         )

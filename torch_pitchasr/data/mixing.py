@@ -12,10 +12,10 @@ from torch.nn.functional import pad
 
 from torch_pitchasr.data.clips import Clip
 from torch_pitchasr.dsp.framing import Framing
-from torch_pitchasr.dsp.intruders import intruders, loudest_nuclei
 from torch_pitchasr.dsp.level import frame_power, rumble_basis
 from torch_pitchasr.dsp.padding import masked_quantile
 from torch_pitchasr.dsp.spectrum import fft_size
+from torch_pitchasr.dsp.transients import loud_transients, loudest_nuclei
 from torch_pitchasr.kernels.recursion import one_pole
 from torch_pitchasr.kernels.sequences import dilate
 
@@ -24,7 +24,7 @@ TRAINING_SNRS = (math.inf, 20.0, 15.0, 10.0, 5.0)
 
 _ENVELOPE_SECONDS, _HANGOVER_SECONDS, _MARGIN_DB = 0.03, 0.2, 15.9
 _HUM_HZ, _VOICE_HZ = 62.0, 75.0
-_INTRUDER_HEADROOM = 16.0
+_TRANSIENT_HEADROOM = 16.0
 _rumble = functools.cache(rumble_basis)
 
 
@@ -38,7 +38,7 @@ def active_power(speech: Tensor, sample_rate: int) -> float:
     speech = speech.detach().float().cpu()
     if not speech.diff().any():
         raise ValueError("the speech is digital silence, so it has no level")
-    speech = _without_rumble(speech, sample_rate) * ~_intruding(speech, sample_rate)
+    speech = _without_rumble(speech, sample_rate) * ~_in_transients(speech, sample_rate)
     peak = float(speech.abs().max())
     pole = math.exp(-1 / (_ENVELOPE_SECONDS * sample_rate))
     envelope = one_pole(one_pole(speech.abs() / peak, pole), pole) * (1 - pole) ** 2
@@ -63,12 +63,12 @@ def _without_rumble(speech: Tensor, sample_rate: int) -> Tensor:
     return torch.fft.irfft(torch.fft.rfft(speech - speech.mean(), size) * gains)[: len(speech)]
 
 
-def _intruding(speech: Tensor, sample_rate: int) -> Tensor:
+def _in_transients(speech: Tensor, sample_rate: int) -> Tensor:
     framing = Framing(sample_rate)
     padded = pad(speech - speech.mean(), (0, framing.frame_length))
     power = frame_power(framing.split(padded[None]), _rumble(framing))
     noise = masked_quantile(power, power > 0, 0.2)
-    found = intruders(power, loudest_nuclei(power), noise, _INTRUDER_HEADROOM)
+    found = loud_transients(power, loudest_nuclei(power), noise, _TRANSIENT_HEADROOM)
     covered = dilate(found, 0, 3)[0].repeat_interleave(framing.hop_length)
     return covered[: len(speech)]
 

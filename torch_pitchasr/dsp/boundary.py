@@ -1,19 +1,17 @@
 """Checks on what callers pass to a front end or tracker."""
 
-from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from typing import Self
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
 
 from torch_pitchasr.dsp.framing import Framing
+from torch_pitchasr.dsp.submodule import HALVES
 
 FULL_SCALE = 32768.0
 """The published floors assume samples on the 16-bit scale."""
 WRONG_SCALE = "the samples are far outside [-1, 1]; divide floats on the 16-bit scale by 32768"
-_HALVES = (torch.float16, torch.bfloat16)
 LOUDEST = 32.0  # Mixing and resampling overshoot full scale, but never by 30 dB.
 
 
@@ -60,7 +58,7 @@ def check_batch(
             f"lengths must hold one whole number of samples for each of the {shape[0]} items, "
             f"not {lengths.dtype} of shape {tuple(lengths.shape)}"
         )
-    if _readable(lengths) and (longest := int(lengths.max())) > shape[1]:
+    if is_readable(lengths) and (longest := int(lengths.max())) > shape[1]:
         raise ValueError(
             f"item {int(lengths.argmax())} has length {longest}, but {shape[1]} samples"
         )
@@ -68,7 +66,8 @@ def check_batch(
     return waveform, lengths.to(waveform.device).long().clamp(0, shape[1])
 
 
-def _readable(tensor: Tensor) -> bool:
+def is_readable(tensor: Tensor) -> bool:
+    """Whether its values can be had without a wait, and without being baked into a program."""
     return tensor.device.type == "cpu" and not torch.compiler.is_compiling() and not is_fake(tensor)
 
 
@@ -77,24 +76,13 @@ def check_scale(waveform: Tensor) -> None:
 
     An assertion on a GPU would end its context, and any other check would wait for it.
     """
-    if _readable(waveform) and waveform.detach().abs().amax() > LOUDEST:
+    if is_readable(waveform) and waveform.detach().abs().amax() > LOUDEST:
         raise RuntimeError(WRONG_SCALE)
 
 
 def like_input(result: Tensor, waveform: Tensor) -> Tensor:
     """Half-precision audio gets a half-precision result, for the model that follows."""
-    return result.to(waveform.dtype) if waveform.dtype in _HALVES else result
-
-
-class FullPrecision(nn.Module):
-    """A module whose constants and weights stay in float32 when a model around it is halved."""
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        def convert(tensor: Tensor) -> Tensor:
-            converted = fn(tensor)
-            return tensor.to(converted.device) if converted.dtype in _HALVES else converted
-
-        return super()._apply(convert, recurse)
+    return result.to(waveform.dtype) if waveform.dtype in HALVES else result
 
 
 def full_precision(tensor: Tensor) -> AbstractContextManager[object]:

@@ -1,8 +1,11 @@
 """The two filters that precede every analysis (thesis 3.1 and 3.2)."""
 
+import torch
 from torch import Tensor, nn
 
 from torch_pitchasr.dsp.padding import zero_padding
+from torch_pitchasr.dsp.steps import Steps
+from torch_pitchasr.dsp.timeline import Timeline
 from torch_pitchasr.kernels.recursion import one_pole
 
 
@@ -31,7 +34,7 @@ class OffsetFilter(nn.Module):
     """:func:`remove_offset` with the time constant that a pole of 0.999 has at 8 kHz.
 
     It starts as if the mean of the first 20 ms had always been there, so an offset makes no step.
-    A ``causal`` module takes 0.99, which forgets within the audio that a stream keeps.
+    A ``causal`` module takes 0.99, which forgets ten times as fast.
     """
 
     def __init__(self, sample_rate: int, causal: bool = False) -> None:
@@ -43,3 +46,30 @@ class OffsetFilter(nn.Module):
         """With ``lengths``, the filter's tail is taken out of the padding."""
         opening = waveform[..., : self.opening].mean(-1, keepdim=True)
         return zero_padding(remove_offset(waveform - opening, self.pole), lengths)
+
+    def under_windows(
+        self, waveform: Tensor, lengths: Tensor | None, time: Timeline, margin: int
+    ) -> Tensor:
+        """For windows that reach ``margin`` hops past their frames, and so come that late."""
+        if not isinstance(time, Steps):
+            return self(waveform, lengths)
+        widened = time.widened("widened", waveform, time.framing, margin)
+        return self.continued(widened, time.later(margin), margin)[0]
+
+    def continued(self, samples: Tensor, time: Steps, margin: int = 0) -> tuple[Tensor, Tensor]:
+        """The result for a step's samples, which start ``margin`` hops before its frames.
+
+        The second is the result for the sample before those.
+        """
+        last_input, last_output = time.recall("offset", samples, 2).split(1, 1)
+        changes = samples - torch.cat([last_input - self.pole * last_output, samples[:, :-1]], 1)
+        if not time.is_inside:
+            index = time.sample_indices(samples, margin)
+            opening = (samples * (index < self.opening)).sum(1, keepdim=True) / self.opening
+            changes = changes - opening * (index == 0)
+        filtered, last = (
+            one_pole(changes, self.pole),
+            time.step.frames * time.framing.hop_length - 1,
+        )
+        time.keep("offset", torch.stack([samples[:, last], filtered[:, last]], 1))
+        return time.masked_samples(filtered, margin), last_output

@@ -1,5 +1,6 @@
 """The one division of a waveform into frames that all stages share."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -11,13 +12,19 @@ from torch.nn.functional import pad
 class Framing:
     """Frames of ``frame_duration`` seconds every ``hop_duration``. Only whole frames count.
 
+    With ``center``, frame t lies around sample ``t * hop`` as in ``torch.stft``. The audio is then
+    mirrored at its start, and followed by zeros.
+
     >>> Framing(8000).count(torch.tensor([255, 256, 8000]))
     tensor([ 0,  1, 97])
+    >>> Framing(8000, center=True).count(torch.tensor([8000]))
+    tensor([101])
     """
 
     sample_rate: int
     frame_duration: float = 0.032
     hop_duration: float = 0.010
+    center: bool = False
 
     def __post_init__(self) -> None:
         if not self.frame_length >= self.hop_length >= 1:
@@ -38,7 +45,26 @@ class Framing:
             self.sample_rate,
             self.frame_length / self.sample_rate,
             self.hop_length / self.sample_rate,
+            self.center,
         )
+
+    @property
+    def overhang(self) -> int:
+        """The samples by which the first frame reaches before the audio."""
+        return self.frame_length // 2 if self.center else 0
+
+    @property
+    def first_centre(self) -> float:
+        """In samples."""
+        return self.frame_length / 2 - self.overhang
+
+    def boundary(self, frame: int) -> float:
+        """When a frame starts, in seconds, if it stands for the hop around its centre."""
+        return max(0.0, ((frame - 0.5) * self.hop_length + self.first_centre) / self.sample_rate)
+
+    def hops_beyond(self, length: int) -> int:
+        """The hops by which a window of so many samples reaches past its frame."""
+        return max(0, math.ceil(math.ceil((length - self.frame_length) / 2) / self.hop_length))
 
     def samples(self, seconds: float) -> int:
         return int(seconds * self.sample_rate + 1e-6)
@@ -49,22 +75,26 @@ class Framing:
 
     def count(self, lengths: Tensor) -> Tensor:
         """Lengths in samples to lengths in frames."""
+        if self.center:
+            return torch.where(lengths > 0, lengths // self.hop_length + 1, 0)
         return ((lengths - (self.frame_length - self.hop_length)) // self.hop_length).clamp_min(0)
 
     def span(self, frames: Tensor) -> Tensor:
-        """Lengths in frames to the samples that those cover."""
-        return (frames - 1) * self.hop_length + self.frame_length
+        """Lengths in frames to the samples that those are sure to cover."""
+        return (frames - 1) * self.hop_length + (0 if self.center else self.frame_length)
 
     def frame_lengths(self, waveform: Tensor, lengths: Tensor | None) -> Tensor:
         if lengths is None:
-            frames = (waveform.shape[1] - self.frame_length) // self.hop_length + 1
+            frames = (
+                waveform.shape[1] - (0 if self.center else self.frame_length)
+            ) // self.hop_length + 1
             return torch.full(waveform.shape[:1], torch.sym_max(frames, 0), device=waveform.device)
         return self.count(lengths.to(waveform.device))
 
     def times(self, frames: int, device: torch.device | None = None) -> Tensor:
         """The centre of each frame in seconds."""
         starts = torch.arange(frames, device=device) * self.hop_length
-        return (starts + self.frame_length / 2) / self.sample_rate
+        return (starts + self.first_centre) / self.sample_rate
 
     def split(self, waveform: Tensor, length: int | None = None) -> Tensor:
         """``(..., samples)`` to ``(..., frames, frame_length)``.
@@ -72,6 +102,9 @@ class Framing:
         With ``length``, frames of that many samples lie around the same centres, and reach into
         zeros at the ends.
         """
+        if self.center:
+            after = pad(waveform, (0, self.frame_length - self.overhang))
+            waveform = torch.cat([after[..., 1 : self.overhang + 1].flip(-1), after], -1)
         if length is None or length == self.frame_length:
             return waveform.unfold(-1, self.frame_length, self.hop_length)
         extra = length - self.frame_length

@@ -1,6 +1,7 @@
 """What keeps hard decisions, roots and settings open to gradient descent."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -35,16 +36,23 @@ def decibels(power: Tensor) -> Tensor:
 
 
 def register_tunable(module: nn.Module, name: str, value: Tunable, learnable: bool) -> None:
-    """Give ``module`` a setting as a parameter, or as a constant outside its ``state_dict``."""
-    module.__dict__.setdefault("_tunables", []).append(name)
+    """Give ``module`` a setting as a parameter or as a buffer. Either is in its ``state_dict``."""
     _register(module, name, torch.tensor(value, dtype=torch.get_default_dtype()), learnable)
+    module.__dict__["_tunables"] = (*own_tunables(module), name)
 
 
 def _register(module: nn.Module, name: str, tensor: Tensor, learnable: bool) -> None:
+    module._parameters.pop(name, None)
+    module._buffers.pop(name, None)
     if learnable:
-        module.register_parameter(name, nn.Parameter(tensor))
+        is_parameter = isinstance(tensor, nn.Parameter)
+        module._parameters[name] = tensor if is_parameter else nn.Parameter(tensor)  # type: ignore[assignment]
     else:
-        module.register_buffer(name, tensor, persistent=False)
+        module._buffers[name] = tensor
+
+
+def own_tunables(module: nn.Module) -> tuple[str, ...]:
+    return module.__dict__.get("_tunables", ())
 
 
 def tunable_settings(module: nn.Module) -> dict[str, Tensor]:
@@ -52,7 +60,7 @@ def tunable_settings(module: nn.Module) -> dict[str, Tensor]:
     return {
         f"{path}.{name}".lstrip("."): getattr(owner, name)
         for path, owner in module.named_modules()
-        for name in owner.__dict__.get("_tunables", ())
+        for name in own_tunables(owner)
     }
 
 
@@ -61,14 +69,26 @@ def set_tunable(
 ) -> None:
     """Replace one of :func:`tunable_settings`, by a value of any shape."""
     before, (parent, _, name) = tunable_settings(module)[path], path.rpartition(".")
-    owner, tensor = module.get_submodule(parent), torch.as_tensor(value).detach().to(before)
-    delattr(owner, name)
+    tensor = torch.as_tensor(value, dtype=before.dtype).detach().to(before.device).clone()
     learnable = isinstance(before, nn.Parameter) if learnable is None else learnable
-    _register(owner, name, tensor.clone(), learnable)
-    getattr(owner, "retune", lambda: None)()  # For what is worked out from its settings ahead.
+    assign_tunable(
+        module.get_submodule(parent), name, nn.Parameter(tensor) if learnable else tensor
+    )
+
+
+def assign_tunable(owner: Any, name: str, value: Tunable | Tensor) -> None:
+    """A tensor takes the setting's place. Numbers go into the one that is there."""
+    if isinstance(value, Tensor):
+        _register(owner, name, value, isinstance(value, nn.Parameter))
+    else:
+        held = getattr(owner, name)
+        if not (given := torch.tensor(value, dtype=held.dtype)).isfinite().all():
+            raise ValueError(f"{name} must be finite, not {value}")
+        held.data, held.grad = given.to(held.device), None
+    owner.retune()
 
 
 def fix_tunables(module: nn.Module) -> None:
     """Make the settings of a stage that serves inside another plain constants."""
     for owner in module.modules():
-        owner.__dict__.pop("_tunables", None)
+        owner._non_persistent_buffers_set.update(owner.__dict__.pop("_tunables", ()))

@@ -44,7 +44,7 @@ class KaldiSpectrum(Stage):
     """
 
     log_floor = math.log(torch.finfo(torch.float32).eps)
-    bounded, look_ahead = False, 0
+    bounded, look_ahead, fixed = False, 0, ("n_mels", "f_min", "f_max")
     window: Tensor
 
     def __init__(

@@ -4,14 +4,13 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torch_pitchasr.dsp.boundary import FULL_SCALE
 from torch_pitchasr.dsp.framing import Framing
-from torch_pitchasr.dsp.intruders import intruders, loudest_nuclei
-from torch_pitchasr.dsp.memory import looking_back, memory_of
 from torch_pitchasr.dsp.padding import masked_quantile, valid_steps, zero_padding
 from torch_pitchasr.dsp.stage import Stage
+from torch_pitchasr.dsp.timeline import Timeline, memory_of
+from torch_pitchasr.dsp.transients import loud_transients, loudest_nuclei
 from torch_pitchasr.kernels.sequences import running_minimum
 
 _SILENT_POWER = 1e-18
@@ -19,6 +18,9 @@ _AUDIBLE_RANGE = 1e-7
 _OVERLAP = 3
 """Frames to each side that share samples with a frame."""
 _CUT = 1e-4
+_NOISE_QUANTILE = 0.2
+_SPEECH_RANGE = 32
+"""15 dB, as a ratio of powers."""
 _LOOK_AHEAD = 20
 """Frames, so that a running level knows a word before the word starts."""
 
@@ -31,49 +33,46 @@ class Level(NamedTuple):
     audible: Tensor
     """``(batch, frames)``: the frames that tell of the speech or of the noise under it.
 
-    Padding, digital silence and intruders do not.
+    Padding, digital silence and transients do not.
     """
-    intruding: Tensor
+    transient: Tensor
     """``(batch, frames)``: clicks, knocks and beeps that are louder than any syllable."""
 
 
-def speech_level(
-    power: Tensor, lengths: Tensor | None = None, memory: int | None = None, ahead: int = 0
-) -> Level:
+def speech_level(power: Tensor, lengths: Tensor | None = None) -> Level:
     """Levels from the power of each frame, ``(batch, frames)``.
 
     With ``s`` the power above the noise, the speech level is about ``sum(s**1.5) / sum(s**0.5)``
     over the frames within 15 dB of ``sum(s**2) / sum(s)``. Pauses of any length leave it alone,
-    and so do intruders, which are left out.
-    With ``memory`` each frame has its own, from so many frames that end ``ahead`` frames later.
+    and so do transients, which are left out.
     """
     power = zero_padding(power, lengths)
-    if memory is not None:
-
-        def in_windows(steps: Tensor) -> Tensor:
-            windows = pad(steps, (memory - 1 - ahead, ahead)).unfold(1, memory, 1)
-            speech, noise, *flags = speech_level(windows.flatten(0, 1))
-            own = (flag[:, -1 - ahead, None] for flag in flags)
-            return torch.cat([speech, noise, *own], 1).view(*steps.shape, 4)
-
-        speech, noise, audible, intruding = looking_back(in_windows, memory, power).unbind(-1)
-        return Level(speech, noise, audible > 0, intruding > 0)
     nuclei, valid = loudest_nuclei(power), valid_steps(power, lengths)
     least = _AUDIBLE_RANGE * (nuclei[:, :1] + _SILENT_POWER)
     # A frame that a cut to digital silence runs through holds only a part of the noise.
     nearby = running_minimum(torch.where(valid, power.detach(), torch.inf), _OVERLAP, _OVERLAP)
     audible = valid & (power > least) & (nearby > torch.minimum(least, _CUT * power))
-    intruding = intruders(power, nuclei, masked_quantile(power, audible, 0.2))
-    audible = audible & ~intruding
-    noise = masked_quantile(power, audible, 0.2)
-    power = power.masked_fill(intruding, 0)
+    transient = loud_transients(power, nuclei, masked_quantile(power, audible, _NOISE_QUANTILE))
+    audible = audible & ~transient
+    noise = masked_quantile(power, audible, _NOISE_QUANTILE)
+    power = power.masked_fill(transient, 0)
     peak = power.amax(1, keepdim=True) + _SILENT_POWER
     excess = ((power - noise) / peak).clamp_min(0)
     loud = excess.square().sum(1, keepdim=True) / (excess.sum(1, keepdim=True) + 1e-6)
-    weights = ((excess - loud / 32).clamp_min(0) + 1e-8).sqrt() - 1e-4
+    weights = ((excess - loud / _SPEECH_RANGE).clamp_min(0) + 1e-8).sqrt() - 1e-4
     speech = (weights * excess).sum(1, keepdim=True) / (weights.sum(1, keepdim=True) + 1e-6)
     # A steady sound has nothing above its own noise, and must not be amplified without limit.
-    return Level(peak * speech.clamp_min(0.01), noise, audible, intruding)
+    return Level(peak * speech.clamp_min(0.01), noise, audible, transient)
+
+
+def level_in_time(power: Tensor, time: Timeline, ahead: int = 0) -> Level:
+    """With a memory, each frame has its own from so many frames that end ``ahead`` frames later."""
+    if time.memory is None:
+        return speech_level(power, time.lengths)
+    windows = time.around("power", power, time.memory - 1 - ahead, ahead).unfold(1, time.memory, 1)
+    speech, noise, audible, transient = speech_level(windows.flatten(0, 1))
+    own = speech, noise, audible[:, -1 - ahead], transient[:, -1 - ahead]
+    return Level(*(part.reshape(power.shape) for part in own))
 
 
 def rumble_basis(framing: Framing, top: float = 65.0) -> Tensor:
@@ -111,10 +110,12 @@ class LevelNormalization(Stage):
         self.memory, self.look_ahead = memory_of(framing, causal), _LOOK_AHEAD if causal else None
         self.register_buffer("rumble", rumble_basis(framing), persistent=False)
 
-    def forward(self, waveform: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, Level]:
+    def forward(
+        self, waveform: Tensor, lengths: Tensor | None = None, *, time: Timeline | None = None
+    ) -> tuple[Tensor, Level]:
+        time = time or Timeline(self.framing.frame_lengths(waveform, lengths), self.memory)
         power = frame_power(self.framing.split(waveform), self.rumble)
-        frames = self.framing.frame_lengths(waveform, lengths)
-        found = speech_level(power, frames, self.memory, _LOOK_AHEAD)
+        found = level_in_time(power, time, _LOOK_AHEAD)
         if self.level is None:
             return torch.full_like(found.speech, FULL_SCALE), found
         return 10 ** (self.level / 20) * found.speech.rsqrt(), found

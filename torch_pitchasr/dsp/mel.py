@@ -7,15 +7,38 @@ from torch import Tensor, nn
 from torchaudio.functional import melscale_fbanks
 
 from torch_pitchasr.dsp.gradients import Tunable, register_tunable
+from torch_pitchasr.dsp.stage import Stage
+from torch_pitchasr.dsp.submodule import Submodule
 from torch_pitchasr.kernels.bands import band_sums
 
 LOG_MEL_FLOOR = -2.8
 MAGNITUDE_FLOOR = math.exp(LOG_MEL_FLOOR)
+_WARP_KNEE = 0.65
+"""The share of the band that the warp stretches. The largest warp then stays inside it."""
 
 
 def floored_log(magnitude: Tensor, floor: float = LOG_MEL_FLOOR) -> Tensor:
     """``max(log(magnitude), floor)``."""
     return magnitude.clamp_min(math.exp(floor)).log()
+
+
+class Logarithm(Stage):
+    """``max(log(magnitude), floor)``, between a front end's spectrum and its features.
+
+    Without a ``floor`` of its own it takes the spectrum's.
+
+    >>> Logarithm(floor=-1.0)(torch.tensor([0.0, 1.0]))
+    tensor([-1.,  0.])
+    """
+
+    look_ahead = 0
+
+    def __init__(self, floor: float | None = None) -> None:
+        super().__init__()
+        self.floor = floor
+
+    def forward(self, magnitude: Tensor, log_floor: float = LOG_MEL_FLOOR) -> Tensor:
+        return floored_log(magnitude, log_floor if self.floor is None else self.floor)
 
 
 def interpolation_weights(known: Tensor, wanted: Tensor) -> Tensor:
@@ -26,7 +49,7 @@ def interpolation_weights(known: Tensor, wanted: Tensor) -> Tensor:
     return (rows == upper) * share + (rows == upper - 1) * (1 - share)
 
 
-class FilterBank(nn.Module):
+class FilterBank(Submodule):
     """Weighted sums of FFT bins that are ``bin_width`` hertz apart."""
 
     weights: Tensor
@@ -89,14 +112,14 @@ class MelFilterBank(FilterBank):
 
     @torch.no_grad()
     def retune(self) -> None:
-        unchanged = self.warp == 1 and not self.channel_gains.any()
+        unchanged = not self.warp.is_meta and self.warp == 1 and not self.channel_gains.any()
         self.register_buffer("adapted", self.weights if unchanged else self._adapted(), False)
 
     def _adapted(self) -> Tensor:
         n_mels, f_min, f_max = self.layout
         mels = torch.linspace(math.log1p(f_min / 700), math.log1p(f_max / 700), n_mels + 2)
         corners = 700 * mels.to(self.warp).expm1()
-        knee = 0.65 * f_max
+        knee = _WARP_KNEE * f_max
         corners = corners + (self.warp - 1) * torch.minimum(
             corners, knee * (f_max - corners) / (f_max - knee)
         )

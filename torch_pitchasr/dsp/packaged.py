@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TypeVar
 
 import torch
+from safetensors import SafetensorError
 from safetensors.torch import load_file
 from torch import nn
 
@@ -31,18 +32,10 @@ def load_packaged(build: Callable[[], Network], name: str, weights: Weights) -> 
         return build()
     with torch.random.fork_rng([]):  # Building a front end must not use up the caller's seed.
         network = build()
-    network.load_state_dict(load_file(weights_file(name, weights)))
+    try:
+        network.load_state_dict(load_file(weights_file(name, weights)))
+    except (RuntimeError, SafetensorError) as error:
+        raise ValueError(
+            f"{weights}: not the weights of the {name} network; pa.load opens what pa.save wrote"
+        ) from error
     return network.requires_grad_(False)
-
-
-def replacement_for(held: nn.Module, build: Callable[[], Network]) -> Network:
-    """``held`` if it is of the kind that ``build`` makes, and else one of those to take its place.
-
-    A state dict brings its own generation of a network with it.
-    """
-    with torch.random.fork_rng([]):
-        built = build()
-    if isinstance(held, type(built)):
-        return held
-    like = next(held.parameters())
-    return built.to(like).requires_grad_(like.requires_grad).train(held.training)

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_pitchasr.dsp.memory import looking_back
 from torch_pitchasr.kernels.precision import in_float64
 from torch_pitchasr.kernels.sequences import mean_over_time, quantile_over_time
 
@@ -63,8 +62,12 @@ def extend_edges(batch: Tensor, lengths: Tensor | None, before: int, after: int)
 
 def moving_average(batch: Tensor, lengths: Tensor | None, width: int) -> Tensor:
     """The centred mean of ``width`` steps, with the edges repeated."""
-    extended = extend_edges(batch, lengths, width // 2, (width - 1) // 2)
-    steps = batch.shape[1]
+    return window_means(extend_edges(batch, lengths, width // 2, (width - 1) // 2), width)
+
+
+def window_means(extended: Tensor, width: int) -> Tensor:
+    """The mean of each ``width`` steps in a row."""
+    steps = extended.shape[1] - (width - 1)
     total = sum((extended.narrow(1, k, steps) for k in range(1, width)), extended[:, :steps])
     return total / width
 
@@ -100,9 +103,6 @@ def _over_time(
 
 
 def _running_sum(batch: Tensor, memory: int) -> Tensor:
-    def summed(steps: Tensor) -> Tensor:
-        # A quiet stretch is a small difference between two large sums.
-        sums = pad(in_float64(steps), (0, 0) * (steps.dim() - 2) + (memory, 0)).cumsum(1)
-        return (sums[:, memory:] - sums[:, :-memory]).to(steps)
-
-    return looking_back(summed, memory, batch)
+    # A quiet stretch is a small difference between two large sums.
+    sums = pad(in_float64(batch), (0, 0) * (batch.dim() - 2) + (memory, 0)).cumsum(1)
+    return (sums[:, memory:] - sums[:, :-memory]).to(batch)

@@ -3,12 +3,13 @@
 import math
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch_pitchasr.dsp.gradients import register_tunable, safe_sqrt
 from torch_pitchasr.dsp.groups import in_groups
 from torch_pitchasr.dsp.spectrum import autocorrelation
 from torch_pitchasr.dsp.stage import Stage
+from torch_pitchasr.dsp.submodule import Submodule
 from torch_pitchasr.kernels.magnitudes import power_of
 from torch_pitchasr.kernels.sifting import sifted_parts
 
@@ -120,7 +121,7 @@ def noise_sifting_width(noise_correlation: Tensor, widest: int, share: float = 0
     return ((energy < share * energy[..., -1:]).sum(-1) + 1).clamp_max(widest)
 
 
-class DDRWindow(nn.Module):
+class DDRWindow(Submodule):
     """:func:`ddr_window`, with its centre and width in milliseconds."""
 
     center_ms: Tensor
@@ -157,15 +158,15 @@ class SiftedAutocorrelation(Stage):
     """
 
     look_ahead = 0
-    keep: Tensor | None
+    products: Tensor | None
 
     def __init__(self, keep: Tensor | int = 8) -> None:
         super().__init__()
         self.sift = keep if isinstance(keep, int) else 0
-        self.register_buffer("keep", None if isinstance(keep, int) else keep, persistent=False)
+        self.register_buffer("products", None if isinstance(keep, int) else keep, persistent=False)
 
     def forward(self, frames: Tensor, period: Tensor | int) -> Tensor:
         """``period`` is in whole samples, for all frames or for each."""
-        if self.keep is None:
+        if self.products is None:
             return sifted_autocorrelation(frames, period, self.sift)
-        return masked_autocorrelation(frames, period, self.keep)
+        return masked_autocorrelation(frames, period, self.products)

@@ -24,7 +24,7 @@ class Cepstra(Stage):
     torch.Size([2, 97, 13])
     """
 
-    look_ahead = 0
+    look_ahead, fixed = 0, ("n_channels",)
     basis: Tensor
 
     def __init__(self, n_channels: int = 23, n_cepstra: int = 13) -> None:

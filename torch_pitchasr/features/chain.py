@@ -3,7 +3,9 @@
 from torch import Tensor, nn
 
 from torch_pitchasr.dsp.stage import Stage
-from torch_pitchasr.dsp.wiring import call, inputs_of
+from torch_pitchasr.dsp.stepping import Relay
+from torch_pitchasr.dsp.steps import Steps
+from torch_pitchasr.dsp.wiring import Wire
 
 
 class FeatureChain(Stage):
@@ -20,14 +22,27 @@ class FeatureChain(Stage):
     def __init__(self, *steps: nn.Module | None, compensated: bool = True) -> None:
         super().__init__()
         self.steps = nn.ModuleList(step for step in steps if step is not None)
-        self.inputs = [inputs_of(step, "features", ("lengths", "audible")) for step in self.steps]
+        self.wires = [Wire(s, "features", ("lengths", "audible"), "features") for s in self.steps]
         self.reads = "log_spectrum" if compensated else "observed"
+
+    @property
+    def look_ahead(self) -> int | None:  # type: ignore[override]
         reaches = [getattr(step, "look_ahead", None) for step in self.steps]
-        self.look_ahead = None if None in reaches else sum(filter(None, reaches))
+        return None if None in reaches else sum(filter(None, reaches))
 
     def forward(
-        self, features: Tensor, lengths: Tensor | None = None, audible: Tensor | None = None
+        self,
+        features: Tensor,
+        lengths: Tensor | None = None,
+        audible: Tensor | None = None,
+        *,
+        time: Steps | None = None,
     ) -> Tensor:
-        for step, inputs in zip(self.steps, self.inputs, strict=True):
-            features = call(step, inputs, dict(features=features, lengths=lengths, audible=audible))  # noqa: C408
-        return features
+        values = {"features": features, "lengths": lengths, "audible": audible}
+        relay = None if time is None else Relay(values, time)
+        for number, (step, wire) in enumerate(zip(self.steps, self.wires, strict=True)):
+            if relay is None:
+                values["features"] = wire.call(step, values, {})
+            else:
+                relay.run(str(number), step, wire)
+        return (values if relay is None else relay.values)["features"]  # type: ignore[return-value]

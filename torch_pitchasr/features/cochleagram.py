@@ -107,7 +107,7 @@ class Cochleagram(Stage):
     torch.Size([2, 97, 23])
     """
 
-    log_floor = LOG_COCHLEAGRAM_FLOOR
+    log_floor, fixed = LOG_COCHLEAGRAM_FLOOR, ("n_channels", "f_min", "f_max")
 
     def __init__(
         self,
@@ -117,6 +117,8 @@ class Cochleagram(Stage):
         f_max: float | None = None,
     ) -> None:
         super().__init__()
+        if framing.center:
+            raise ValueError("a cochleagram cannot centre its frames")
         self.framing = framing
         f_max = f_max or 0.46 * framing.sample_rate
         self.bank = GammatoneBank(framing.sample_rate, n_channels, f_min, f_max)

@@ -1,5 +1,7 @@
 """Spectra from estimates of the autocorrelation, in the channels of a ``MelSpectrum``."""
 
+from typing import ClassVar
+
 import torch
 from torch import Tensor
 
@@ -26,7 +28,8 @@ class WindowedSpectrum(BankedSpectrum):
     torch.Size([2, 97, 23])
     """
 
-    look_ahead = None
+    homes: ClassVar = {"center_ms": "window.center_ms", "width_ms": "window.width_ms"}
+    look_ahead, can_do_without = None, ("track",)
 
     def __init__(
         self,
@@ -60,6 +63,7 @@ class SiftedSpectrum(BankedSpectrum):
     torch.Size([2, 97, 23])
     """
 
+    can_do_without = ("track", "audible")
     window: Tensor
 
     def __init__(self, mel: MelSpectrum, sift_ms: float = 1.0, adaptive: bool = False) -> None:

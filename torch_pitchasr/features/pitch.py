@@ -3,12 +3,14 @@
 import torch
 from torch import Tensor
 
-from torch_pitchasr.dsp.deltas import deltas
+from torch_pitchasr.dsp.deltas import slopes
 from torch_pitchasr.dsp.framing import Framing
-from torch_pitchasr.dsp.memory import memory_of
-from torch_pitchasr.dsp.padding import moving_average, weighted_mean
 from torch_pitchasr.dsp.stage import Stage
+from torch_pitchasr.dsp.timeline import Timeline, memory_of
 from torch_pitchasr.pitch.track import PitchTrack
+
+_REACH = 2
+"""Frames to each side of the delta."""
 
 
 class PitchFeatures(Stage):
@@ -24,12 +26,16 @@ class PitchFeatures(Stage):
 
     def __init__(self, framing: Framing, causal: bool = False) -> None:
         super().__init__()
-        self.memory, self.look_ahead = memory_of(framing, causal), 2 if causal else None
+        self.memory, self.look_ahead = memory_of(framing, causal), _REACH if causal else None
 
-    def forward(self, log_spectrum: Tensor, track: PitchTrack) -> Tensor:
+    def forward(
+        self, log_spectrum: Tensor, track: PitchTrack, *, time: Timeline | None = None
+    ) -> Tensor:
+        time = time or Timeline(track.lengths, self.memory)
         voiced = (track.f0 > 0).to(track.f0.dtype)
         log_f0 = track.f0.clamp_min(1).log()
-        steady = moving_average(voiced, track.lengths, 5) > 0.99
-        centred = (log_f0 - weighted_mean(log_f0, voiced, self.memory)) * voiced
-        slope = 10 * deltas(log_f0, track.lengths) * steady
-        return torch.cat([log_spectrum, torch.stack([track.voicing, centred, slope], -1)], -1)
+        steady = time.moving_average("voiced", voiced, 2 * _REACH + 1) > 0.99
+        centred = (log_f0 - time.mean("mean", log_f0, voiced)) * voiced
+        slope = 10 * slopes(time.around_edges("slope", log_f0, _REACH, _REACH), _REACH) * steady
+        log_spectrum, *pitch = time.held("others", (log_spectrum, track.voicing, centred), _REACH)
+        return torch.cat([log_spectrum, torch.stack([*pitch, slope], -1)], -1)

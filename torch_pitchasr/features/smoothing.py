@@ -1,12 +1,14 @@
 """Carey's non-linear spectral smoothing: peaks decay across the valleys, where the noise is."""
 
 import math
+from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
 
 from torch_pitchasr.dsp.gradients import register_tunable
 from torch_pitchasr.dsp.mel import FilterBank
+from torch_pitchasr.dsp.submodule import Submodule
 from torch_pitchasr.features.spectra import BankedSpectrum, MelSpectrum, Spectra
 
 CAREY_BIN_HZ = 8000 / 256
@@ -32,7 +34,7 @@ def nonlinear_smoothing(
     return torch.maximum(spread(logs, upward), spread(logs.flip(-1), downward).flip(-1)).exp()
 
 
-class NonlinearSmoothing(nn.Module):
+class NonlinearSmoothing(Submodule):
     """Decays are given for Carey's bins of 31.25 Hz, whatever the ``bin_width`` in hertz."""
 
     upward: Tensor
@@ -57,10 +59,11 @@ class NonlinearSmoothing(nn.Module):
 def decimation_weights(frequencies: Tensor) -> Tensor:
     """``(bins, channels)``: picks Carey's bins to 1 kHz, every second to 2 kHz, and so on."""
     wanted = [CAREY_BIN_HZ]
-    while (step := CAREY_BIN_HZ * 2 ** max(0, math.floor(math.log2(wanted[-1] / 500)))) + wanted[
-        -1
-    ] <= frequencies[-1]:
-        wanted.append(wanted[-1] + step)
+    while True:
+        octaves_over_500_hz = max(0, math.floor(math.log2(wanted[-1] / 500)))
+        if (following := wanted[-1] + CAREY_BIN_HZ * 2**octaves_over_500_hz) > frequencies[-1]:
+            break
+        wanted.append(following)
     nearest = (frequencies[:, None] - torch.tensor(wanted)).abs().argmin(0)
     return nn.functional.one_hot(nearest, len(frequencies)).T.to(frequencies.dtype)
 
@@ -73,6 +76,9 @@ class SmoothedSpectrum(BankedSpectrum):
     >>> SmoothedSpectrum(pa.nn.MelSpectrum(pa.nn.Framing(8000)))(torch.randn(2, 8000))[0].shape
     torch.Size([2, 97, 23])
     """
+
+    homes: ClassVar = {"upward": "smooth.upward", "downward": "smooth.downward"}
+    fixed = ("decimate",)
 
     def __init__(
         self,

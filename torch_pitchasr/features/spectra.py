@@ -1,6 +1,6 @@
 """Stages that turn a waveform into a magnitude for each frame and channel."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 from torch import Tensor
 
@@ -57,7 +57,8 @@ class MelSpectrum(BankedSpectrum):
     torch.Size([2, 97, 23])
     """
 
-    kind = "mel"
+    kind, fixed = "mel", ("n_mels", "f_min", "f_max")
+    homes: ClassVar = {"channel_gains": "bank.channel_gains", "warp": "bank.warp"}
 
     def __init__(
         self,

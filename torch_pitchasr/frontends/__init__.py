@@ -4,6 +4,7 @@ from typing import Any
 
 from torch_pitchasr.dsp.gradients import set_tunable, tunable_settings
 from torch_pitchasr.dsp.stage import rebuild
+from torch_pitchasr.dsp.submodule import on_host, set_at
 from torch_pitchasr.frontends.base import COMPOSED, Frontend, FrontendOutput
 from torch_pitchasr.frontends.named import NAMED, settings_of
 from torch_pitchasr.frontends.settings import Settings, checked_settings
@@ -17,6 +18,7 @@ def list_frontends() -> list[str]:
     return list(NAMED)
 
 
+@on_host
 def frontend(name: str, sample_rate: int | None = None, **settings: Any) -> Frontend:
     """Build a front end by name. Its ``settings`` attribute shows everything that can be set.
 
@@ -27,6 +29,7 @@ def frontend(name: str, sample_rate: int | None = None, **settings: Any) -> Fron
     >>> out.features.shape, out.mask.shape
     (torch.Size([2, 97, 46]), torch.Size([2, 97, 23]))
     """
+    changes = settings.pop("changes", {})
     slots = [slot for slot in SLOTS if not isinstance(settings.get(slot, ""), str)]
     own = {slot: rebuild(settings.pop(slot)) for slot in slots}
     if sample_rate is not None:
@@ -40,7 +43,10 @@ def frontend(name: str, sample_rate: int | None = None, **settings: Any) -> Fron
     else:
         raise ValueError(f"unknown front end {name!r}; choose from {', '.join(NAMED)}")
     front = Frontend(chosen.framing, **stages, append_mask=chosen.append_mask)
-    front.name, front.settings, front.own_slots = name, chosen, set(own)
+    front.name, front.given, front.own_slots = name, chosen, frozenset(own)
+    for path, value in changes.items():
+        if path.partition(".")[0] not in own:
+            set_at(front, path, value)
     if front.has_mask and front.marginalizes and front.floor is None and not own:
         raise ValueError("a mask needs log-mel features, without cepstra or mean normalisation")
     for path, value in tunable_settings(front).items() if chosen.learnable else ():

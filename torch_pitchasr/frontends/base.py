@@ -1,33 +1,35 @@
 """The one class of front end. It runs its slots, and what it can do follows from their stages."""
 
 import dataclasses
-import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from torch_pitchasr.dsp.boundary import FullPrecision, check_batch, full_precision, like_input
+from torch_pitchasr import released
+from torch_pitchasr.dsp.boundary import check_batch, full_precision, like_input
 from torch_pitchasr.dsp.deltas import Deltas
 from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.dsp.gradients import tunable_settings
 from torch_pitchasr.dsp.level import FULL_SCALE
-from torch_pitchasr.dsp.mel import LOG_MEL_FLOOR, floored_log
-from torch_pitchasr.dsp.memory import memory_of
-from torch_pitchasr.dsp.padding import valid_steps, zero_padding
+from torch_pitchasr.dsp.mel import LOG_MEL_FLOOR, Logarithm
+from torch_pitchasr.dsp.padding import zero_padding
 from torch_pitchasr.dsp.stage import describe
-from torch_pitchasr.dsp.wiring import call
+from torch_pitchasr.dsp.stepping import Relay
+from torch_pitchasr.dsp.steps import Steps
+from torch_pitchasr.dsp.streamable import Streamable, needs_causal
+from torch_pitchasr.dsp.submodule import Submodule, with_every_parameter
+from torch_pitchasr.dsp.timeline import memory_of
 from torch_pitchasr.features.cepstra import Cepstra, MeanNormalization
 from torch_pitchasr.features.pitch import PitchFeatures
 from torch_pitchasr.features.rasta import Rasta
-from torch_pitchasr.frontends import released
+from torch_pitchasr.frontends import description
 from torch_pitchasr.frontends.settings import Settings
-from torch_pitchasr.frontends.slots import SLOTS, Plan
+from torch_pitchasr.frontends.slots import SLOTS, LogarithmWire, Plan
 from torch_pitchasr.kernels.dispatch import definitions_only
 from torch_pitchasr.masks.snr import oracle_mask
 from torch_pitchasr.noise.vad import Activity
-from torch_pitchasr.pitch.base import track_with
 from torch_pitchasr.pitch.track import PitchTrack, adopt_track
 
 COMPOSED = "composed"
@@ -72,7 +74,8 @@ class FeatureStream(NamedTuple):
     """The same in all front ends that give these features for clean speech, whatever their mask."""
 
 
-class Frontend(FullPrecision):
+@released.with_names(released.FRONTEND_NAMES)
+class Frontend(Submodule, Streamable):
     """Waveforms to features, through a stage in each slot. Any module can be a stage.
 
     A stage's ``forward`` names what it needs of those before it: see docs/stages.md. ``features``
@@ -88,6 +91,15 @@ class Frontend(FullPrecision):
     (torch.Size([2, 97, 23]), 46)
     """
 
+    conditioning: Any
+    tracker: Any
+    spectrum: Any
+    noise: Any
+    mask: Any
+    compensation: Any
+    logarithm: Any
+    features: Any
+
     def __init__(
         self,
         framing: Framing,
@@ -100,11 +112,13 @@ class Frontend(FullPrecision):
         mask: nn.Module | None = None,
         compensation: nn.Module | None = None,
         append_mask: bool = False,
+        logarithm: nn.Module | None = None,
     ) -> None:
         super().__init__()
         self.name, self.framing, self.sample_rate = COMPOSED, framing, framing.sample_rate
-        self.settings = Settings(**vars(framing), append_mask=append_mask)
-        self.own_slots: set[str] = set()
+        self.append_mask, self.given = append_mask, Settings(**vars(framing))
+        """The settings that it was built with. ``settings`` has them as they are now."""
+        self.own_slots: frozenset[str] = frozenset()
         """The slots that the name and the settings do not account for."""
         self.fill(
             conditioning=conditioning,
@@ -113,9 +127,9 @@ class Frontend(FullPrecision):
             noise=noise,
             mask=mask,
             compensation=compensation,
+            logarithm=logarithm or Logarithm(),
             features=features,
         )
-        self.register_load_state_dict_pre_hook(released.rename_keys)
 
     def fill(self, **stages: Any) -> None:
         """Put stages into slots, or None to empty them. Assigning to a slot does the same."""
@@ -125,24 +139,41 @@ class Frontend(FullPrecision):
                 stages["features"] if several else [stages["features"]]
             )
         held = {slot: self._modules.get(slot) for slot in SLOTS} | stages
-        self.plan = Plan(held, self.framing, self.settings.append_mask)
+        plan = Plan(held, self.framing, self.append_mask)
         self._modules.update(held)
-        self.own_slots |= stages.keys()
-        self.__dict__.pop("_sizes", None)
+        self.own_slots = self.own_slots.union(stages)
+        self._derived: dict[str, Any] = {"plan": plan, "planned for": self._plan_depends_on()}
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in SLOTS:
             self.fill(**{name: value})
-        elif name in released.moved_names(self):
-            released.assign(self, name, value)
         else:
             super().__setattr__(name, value)
 
-    def __getattr__(self, name: str) -> Any:
-        try:
-            return super().__getattr__(name)
-        except AttributeError:
-            return released.attribute(self, name)
+    def __getstate__(self) -> dict[str, Any]:
+        """The same whatever it has been asked, and in every process, so that it hashes the same."""
+        kept = {name: self._derived[name] for name in ("plan", "planned for")}
+        return super().__getstate__() | {"_derived": kept, "own_slots": sorted(self.own_slots)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state | {"own_slots": frozenset(state["own_slots"])})
+
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:
+        released.rename_keys(self, state, prefix)
+        super()._load_from_state_dict(state, prefix, *rest)
+
+    def _plan_depends_on(self) -> list[Any]:
+        return [self.append_mask, *(getattr(stream, "reads", None) for stream in self.features)]
+
+    @property
+    def plan(self) -> Plan:
+        if self._derived["planned for"] != self._plan_depends_on():
+            self.fill()
+        return self._derived["plan"]
+
+    @property
+    def settings(self) -> Settings:
+        return description.present_settings(self)
 
     def extra_repr(self) -> str:
         return f"{self.name!r}, sample_rate={self.sample_rate}"
@@ -166,6 +197,9 @@ class Frontend(FullPrecision):
         """
         found = self.begin(waveform, lengths, f0, sample_rate)
         features, frames, mask = self._output(self.complete(found))
+        if self.training and torch.is_grad_enabled():
+            features = with_every_parameter(features, self)
+            mask = None if mask is None else with_every_parameter(mask, self)
         return FrontendOutput(like_input(features, waveform), frames, mask)
 
     def analyze(
@@ -180,8 +214,12 @@ class Frontend(FullPrecision):
         """``forward`` with the intermediate results. ``masked=False`` takes the speech as clean."""
         found = self.complete(self.begin(waveform, lengths, f0), masked)
         features, frames, mask = self._output(found)
-        noise = self._log(found["noise"]) if "noise" in found else None
-        parts = found["observed" if self.has_mask and self.marginalizes else "log_spectrum"], mask
+        compensated = "log_spectrum" in found and not (self.has_mask and self.marginalizes)
+        noise = None
+        if "noise" in found:
+            wire = LogarithmWire(self.logarithm, "noise", "log_noise")
+            noise = wire(self.logarithm, found | {"frame_gain": None})["log_noise"]
+        parts = found["log_spectrum" if compensated else "observed"], mask
         return Analysis(features, frames, *parts, noise, found.get("track"), found.get("activity"))
 
     def begin(
@@ -195,6 +233,7 @@ class Frontend(FullPrecision):
         samples, lengths = check_batch(waveform, lengths, self.framing, sample_rate)
         frames = self.framing.frame_lengths(samples, lengths)
         found = {"samples": samples, "sample_lengths": lengths, "lengths": frames}
+        found["log_floor"] = self._spectrum_floor  # type: ignore[assignment]
         if f0 is not None and self.tracker is not None:
             return found | {"track": adopt_track(f0, self.framing, frames, samples)}
         return found
@@ -205,45 +244,37 @@ class Frontend(FullPrecision):
         """``found``, and the results that it lacks of each stage up to the slot ``until``."""
         found = dict(found)
         with full_precision(found["samples"]):
-            for slot in self.plan.masked if masked else self.plan.clean:
-                if SLOTS[slot].gives[0] not in found:
-                    self._run(slot, found)
-                if slot == until:
+            for link in self.plan.masked if masked else self.plan.clean:
+                if link.slot == "features":
+                    found.setdefault("log_spectrum", found["observed"])
+                if link.wire.gives not in found:
+                    found.update(link.wire(link.stage(self._modules), found))
+                if link.slot == until != "features":
                     break
         return found
 
-    def _run(self, slot: str, found: dict[str, Any]) -> None:
-        stage, samples, lengths = getattr(self, slot), found["samples"], found["sample_lengths"]
-        if slot == "tracker":
-            result: Any = track_with(stage, self.framing, samples, lengths)
-        elif slot == "conditioning":
-            result = stage(samples, lengths)
-        elif slot == "features":
-            gain = found.get("frame_gain")
-            found["observed"] = found["log_spectrum"] = self._log(found["spectrum"], gain)
-            if "compensated" in found:
-                found["log_spectrum"] = self._log(found["compensated"], gain)
-            streams = zip(stage, self.plan.stream_inputs, strict=True)
-            result = [call(stream, inputs, found) for stream, inputs in streams]
-        else:
-            result = call(stage, self.plan.inputs[slot], found)
-        several = isinstance(result, tuple) and slot != "tracker"
-        found.update(
-            zip(result._fields, result, strict=True)
-            if several
-            else [(SLOTS[slot].gives[0], result)]
-        )
-        if "audible" not in found:
-            found["audible"] = valid_steps(self.framing.split(samples), found["lengths"])
+    def check_causal(self) -> None:
+        if offline := self.plan.offline_stages(self._modules):
+            raise needs_causal(self.name, offline[0])
 
-    def _log(self, magnitude: Tensor, frame_gain: Tensor | None = None) -> Tensor:
-        magnitude = magnitude if frame_gain is None else magnitude * frame_gain[..., None]
-        return floored_log(magnitude, getattr(self.spectrum, "log_floor", LOG_MEL_FLOOR))
+    def _frames_of(self, samples: Tensor, time: Steps) -> FrontendOutput:
+        lengths = torch.full_like(time.step.position, time.step.frames)
+        given = {"samples": samples, "lengths": lengths, "log_floor": self._spectrum_floor}
+        relay = Relay(given, time)
+        for link in self.plan.masked:
+            if link.slot == "features" and "log_spectrum" not in relay.values:
+                relay.values["log_spectrum"] = relay.values["observed"]
+                relay.delays["log_spectrum"] = relay.delays["observed"]
+            relay.run(link.key, link.stage(self._modules), link.wire)
+        delay = max(relay.delays.values())
+        outputs = relay.aligned("output", ["mask", *(s.key for s in self.plan.streams)], delay)
+        found = {name: time.later(delay).masked(value) for name, value in outputs.items()}
+        return self._output(found | {"lengths": lengths})
 
     def _output(self, found: dict[str, Any]) -> FrontendOutput:
-        frames = None if found["sample_lengths"] is None else found["lengths"]
+        frames = None if found.get("sample_lengths") is None else found["lengths"]
         mask = zero_padding(found["mask"], frames) if "mask" in found else None
-        parts: Any = [*found["features"], mask] if self.settings.append_mask else found["features"]
+        parts = [found[link.key] for link in self.plan.streams] + [mask] * self.append_mask
         features = torch.cat(parts, -1) if len(parts) > 1 else parts[0]
         return FrontendOutput(zero_padding(features, frames), found["lengths"], mask)
 
@@ -274,14 +305,14 @@ class Frontend(FullPrecision):
         return self.plan.clean_needs_pitch
 
     @property
-    def look_ahead(self) -> int:
+    def look_ahead(self) -> int:  # type: ignore[override]
         """Frames past a frame that it depends on. It is an error if a stage is not causal."""
         return self.plan.look_ahead(self._modules)
 
     @property
     def memory(self) -> int | None:
         """Frames that its levels and means look back over, if it is causal."""
-        return memory_of(self.framing, not self.plan.offline_stages)
+        return memory_of(self.framing, not self.plan.offline_stages(self._modules))
 
     @property
     def steps(self) -> list[nn.Module]:
@@ -291,13 +322,23 @@ class Frontend(FullPrecision):
     @property
     def floor(self) -> float | None:
         """The least value of the static features, if they form a spectrum that a mask can cover."""
-        bounded = getattr(self.spectrum, "bounded", True)
+        bounded = getattr(self.spectrum, "bounded", True) and isinstance(self.logarithm, Logarithm)
         if bounded and all(isinstance(step, Deltas) for step in self.steps):
-            return getattr(self.spectrum, "log_floor", LOG_MEL_FLOOR)
+            return self._spectrum_floor if self.logarithm.floor is None else self.logarithm.floor
         return None
 
-    @functools.cached_property
+    @property
+    def _spectrum_floor(self) -> float:
+        return getattr(self.spectrum, "log_floor", LOG_MEL_FLOOR)
+
+    @property
     def _sizes(self) -> tuple[int, ...]:
+        revisions = [getattr(part, "revision", 0) for part in self.features.modules()]
+        if self._derived.get("measured at") != revisions:
+            self._derived |= {"sizes": self._measured_sizes(), "measured at": revisions}
+        return self._derived["sizes"]
+
+    def _measured_sizes(self) -> tuple[int, ...]:
         """The channels of the spectrum and of each stream, from a run on a moment of silence."""
         like, modes = next(self.buffers(), torch.empty(0)), {m: m.training for m in self.modules()}
         with torch.no_grad(), definitions_only():  # Nothing is compiled for this.
@@ -305,11 +346,13 @@ class Frontend(FullPrecision):
             found = self.complete(found, masked=False)
         for module, training in modes.items():
             module.training = training
-        return tuple(part.shape[-1] for part in (found["spectrum"], *found["features"]))
+        return tuple(
+            found[name].shape[-1] for name in ("spectrum", *(s.key for s in self.plan.streams))
+        )
 
     @property
     def n_features(self) -> int:
-        return sum(self._sizes[0 if self.settings.append_mask else 1 :])
+        return sum(self._sizes[0 if self.append_mask else 1 :])
 
     @property
     def n_channels(self) -> int:
@@ -317,9 +360,13 @@ class Frontend(FullPrecision):
         return self._sizes[0]
 
     @property
+    def cepstral_basis(self) -> Tensor | None:
+        """``(channels, cepstra)``, if the first stream is of cepstra."""
+        return next((step.basis for step in self.steps[::-1] if isinstance(step, Cepstra)), None)
+
+    @property
     def n_statics(self) -> int:
-        cepstra = [step.basis.shape[1] for step in self.steps if isinstance(step, Cepstra)]
-        return cepstra[-1] if cepstra else self.n_channels
+        return self.n_channels if (basis := self.cepstral_basis) is None else basis.shape[1]
 
     @property
     def streams(self) -> tuple[FeatureStream, ...]:
@@ -338,17 +385,14 @@ class Frontend(FullPrecision):
 
     def tunables(self) -> dict[str, nn.Parameter]:
         """The parameters that ``learnable=True`` made, by the name of their setting."""
-        found = {released.setting_at(self, path): t for path, t in tunable_settings(self).items()}
+        found = {
+            description.setting_at(self, path): t for path, t in tunable_settings(self).items()
+        }
         return {name: tensor for name, tensor in found.items() if isinstance(tensor, nn.Parameter)}
 
     def describe(self) -> dict[str, Any]:
         """The arguments with which :func:`torch_pitchasr.frontend` builds this one again."""
-        settings = dataclasses.asdict(self.settings)
-        for path, now in tunable_settings(self).items():
-            if (name := released.setting_at(self, path)) in settings:
-                unchanged = now.equal(now.new_tensor(settings[name])) and not isinstance(
-                    now, nn.Parameter
-                )
-                settings[name] = settings[name] if unchanged else now.tolist()
         stages = {slot: describe(getattr(self, slot)) for slot in SLOTS if slot in self.own_slots}
-        return {"name": self.name, **settings, **stages}
+        changes = description.further_changes(self)
+        settings = dataclasses.asdict(self.settings) | stages
+        return {"name": self.name, **settings, **({"changes": changes} if changes else {})}

@@ -33,10 +33,12 @@ class Settings:
     """Make thresholds, slopes and window positions parameters."""
     append_mask: bool = False
     """Add the mask to the features as further channels, for a neural model."""
+    center: bool = False
+    """Lay frame t around sample ``t * hop``, as ``torch.stft`` does."""
 
     @property
     def framing(self) -> Framing:
-        return Framing(self.sample_rate, self.frame_duration, self.hop_duration)
+        return Framing(self.sample_rate, self.frame_duration, self.hop_duration, self.center)
 
     @property
     def is_causal(self) -> bool:
@@ -57,8 +59,10 @@ class CausalSettings(PitchSettings):
     """Use only the recent past and a short look-ahead, so that the front end can stream."""
 
     def __post_init__(self) -> None:
-        if self.causal and self.hop_duration != 0.010:
-            raise ValueError("a causal front end has a hop of 10 ms")
+        if self.causal and (self.hop_duration != 0.010 or self.center):
+            raise ValueError(
+                "a causal front end has a hop of 10 ms, and its frames are not centred"
+            )
 
 
 @dataclass(frozen=True, kw_only=True)

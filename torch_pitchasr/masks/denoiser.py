@@ -4,19 +4,28 @@ import math
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from torch_pitchasr import released
 from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.dsp.gradients import Tunable, register_tunable
 from torch_pitchasr.dsp.kaldi import KaldiSpectrum
 from torch_pitchasr.dsp.mel import interpolation_weights
-from torch_pitchasr.dsp.packaged import LATEST, Weights, load_packaged, replacement_for
-from torch_pitchasr.dsp.padding import centred, smooth_channels, valid_steps, weighted_mean
+from torch_pitchasr.dsp.packaged import LATEST, Weights, load_packaged
+from torch_pitchasr.dsp.padding import centred, smooth_channels
 from torch_pitchasr.dsp.stage import Stage
+from torch_pitchasr.dsp.timeline import Timeline
 from torch_pitchasr.features.spectra import BankedSpectrum
 from torch_pitchasr.kernels.constants import TINY_POWER
 from torch_pitchasr.masks.denoiser_v1 import BandSuppression
-from torch_pitchasr.masks.denoising_network import BINS, DenoisingNetwork, Suppression, inner
+from torch_pitchasr.masks.denoising_network import (
+    BANDS,
+    BINS,
+    DenoisingNetwork,
+    Suppression,
+    band_spread,
+    inner,
+)
 from torch_pitchasr.masks.snr import soft_mask
 from torch_pitchasr.pitch import PitchTrack
 
@@ -26,25 +35,27 @@ _LEAST_GAIN_V1 = 0.02
 _LEANING = 12.0
 """Recognisers would rather keep a doubtful point than lose it. Listeners, at depth, would not."""
 _TOP_BINS, _TREBLE_SMOOTHING = 75, 31
-
-
-def is_first_generation(state: dict[str, Tensor], prefix: str) -> bool | None:
-    """Of the denoiser whose keys start with ``prefix``, or None if the state dict lacks it."""
-    if f"{prefix}analysis.refine.network.embed.weight" in state:
-        return True
-    return False if f"{prefix}network.body.embed.weight" in state else None
+_PAUSE_SHARPNESS = 4
+"""The power of a frame's share of noise that is its weight as a pause: a half gives a sixteenth."""
+_ENOUGH_PAUSES = 0.05
+"""Their share of the frames from which the treble's noise counts as known."""
+_OVERSUBTRACTION, _LEAST_ODDS = 1.3, 0.02
+"""Ratios of power. A smoothed noise scatters around its mean, so a little more is taken off."""
+_MOST_OVER_TOP_OCTAVE = 4.0
+"""In logits, chosen on the packaged clips: how far the treble may open beyond the band under it."""
 
 
 class Suppressor(Stage):
     """``(least + (1 - least) * sigmoid(slope * (logit - threshold))) ** strength``.
 
     The logits come from ``network``, raised by ``log(1 + 12 * least)``, or with the v1 weights from
-    ``analysis`` at ``frequencies``.
+    ``analysis`` at ``frequencies``. A threshold or a slope for each band is spread over those.
     """
 
     threshold: Tensor
     slope: Tensor
     strength: Tensor
+    spread: Tensor
 
     def __init__(
         self,
@@ -62,25 +73,19 @@ class Suppressor(Stage):
             raise ValueError(f"denoising needs at least 8000 Hz, not {framing.sample_rate}")
         if not attenuation >= 0:
             raise ValueError(f"attenuation is in decibels from 0 up, which {attenuation} is not")
-        self.framing, self.hertz, self.attenuation = framing, frequencies.tolist(), attenuation
-        self.analysis = self._analysis() if weights == "v1" else None
+        self.framing, self.attenuation, first_generation = framing, attenuation, weights == "v1"
+        self.analysis = BandSuppression(framing, frequencies) if first_generation else None
         self.network = (
-            None if weights == "v1" else load_packaged(self._network, "enhancer", weights)
+            None
+            if first_generation
+            else load_packaged(lambda: DenoisingNetwork(framing), "enhancer", weights)
         )
+        self.register_buffer("spread", band_spread(frequencies), persistent=False)
         for name, value in ("threshold", threshold), ("slope", slope), ("strength", strength):
             register_tunable(self, name, value, learnable)
 
-    def _analysis(self) -> BandSuppression:
-        return BandSuppression(self.framing, torch.tensor(self.hertz))
-
-    def _network(self) -> DenoisingNetwork:
-        return DenoisingNetwork(self.framing)
-
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:
-        first, held = is_first_generation(state, prefix), self.analysis or self.network
-        if first is not None and isinstance(held, nn.Module):
-            self.analysis = replacement_for(held, self._analysis) if first else None
-            self.network = None if first else replacement_for(held, self._network)
+        released.follow_generation(self, state, prefix)
         super()._load_from_state_dict(state, prefix, *rest)
 
     @property
@@ -89,34 +94,40 @@ class Suppressor(Stage):
 
     def gain(self, logits: Tensor) -> Tensor:
         leaning = 0.0 if self.network is None else math.log1p(_LEANING * self.least)
-        share = soft_mask(logits, self.threshold - leaning, self.slope)
+        share = soft_mask(logits, self._spread(self.threshold) - leaning, self._spread(self.slope))
         return (self.least + TINY_POWER + (1 - self.least) * share) ** self.strength
 
-    def suppress(self, waveform: Tensor, track: PitchTrack, memory: int | None) -> Suppression:
+    def _spread(self, setting: Tensor) -> Tensor:
+        if setting.dim() and setting.shape[0] != BANDS:
+            raise ValueError(f"the enhancer takes one value or {BANDS}, not {setting.shape[0]}")
+        return setting @ self.spread if setting.dim() else setting
+
+    def suppress(self, waveform: Tensor, track: PitchTrack, time: Timeline) -> Suppression:
         """The network's result, with a logit for each of the sample rate's bins."""
         assert self.network is not None
-        found = self.network(waveform, track, memory)
+        found = self.network(waveform, track, time.within("network"))
         bins = found.spectrum.shape[-1]
         if bins <= BINS:
             return found._replace(logits=found.logits[..., :bins], comb=found.comb[..., :bins])
-        treble = _treble_logits(found, valid_steps(track.f0, track.lengths), memory)
+        treble = _treble_logits(found, time.later(self.network.look_ahead))
         comb = torch.cat([found.comb, torch.zeros_like(treble)], -1)
         return found._replace(logits=torch.cat([found.logits, treble], -1), comb=comb)
 
 
-def _treble_logits(found: Suppression, valid: Tensor, memory: int | None) -> Tensor:
+def _treble_logits(found: Suppression, time: Timeline) -> Tensor:
     """Above 8 kHz, a Wiener gain over the noise of the frames whose top octave is only noise."""
     top = found.logits[..., -_TOP_BINS:].mean(-1, keepdim=True)
     treble = found.spectrum[..., BINS:]
     if treble.shape[-1] == 1:
         return top
     magnitude = smooth_channels((inner(treble, treble) + TINY_POWER).sqrt(), _TREBLE_SMOOTHING)
-    pauses = (-top[..., 0]).sigmoid() ** 4 * valid
-    noise = weighted_mean(magnitude.sqrt(), pauses, memory).square() + 1e-10
-    odds = ((magnitude / noise).square() - 1.3).clamp_min(0.02).log()
+    valid = time.valid(top)
+    pauses = (-top[..., 0]).sigmoid() ** _PAUSE_SHARPNESS * valid
+    noise = time.mean("treble", magnitude.sqrt(), pauses).square() + 1e-10
+    odds = ((magnitude / noise).square() - _OVERSUBTRACTION).clamp_min(_LEAST_ODDS).log()
     # Where the top octave has no pauses the recording is clean, and the noise is not known.
-    trust = (20 * weighted_mean(pauses[..., None], valid, memory)).clamp_max(1)
-    return torch.lerp(top, torch.minimum(odds, top + 4), trust)
+    trust = (time.mean("pauses", pauses[..., None], valid) / _ENOUGH_PAUSES).clamp_max(1)
+    return torch.lerp(top, torch.minimum(odds, top + _MOST_OVER_TOP_OCTAVE), trust)
 
 
 class Denoiser(Suppressor):
@@ -148,12 +159,16 @@ class Denoiser(Suppressor):
         theirs = bank.bin_width * torch.arange(len(bank.weights))
         self.register_buffer("filters", interpolation_weights(ours, theirs) @ bank.weights, False)
 
+    def _spread(self, setting: Tensor) -> Tensor:
+        """Its settings are already those of its channels."""
+        return setting
+
     def forward(self, samples: Tensor, track: PitchTrack) -> Tensor:
         """``samples`` is the waveform before any conditioning."""
         waveform = centred(samples, self.framing.span(track.lengths))
         if self.analysis is not None:
             return self.gain(self.analysis(waveform, track))
-        spectrum, _, logits, _ = self.suppress(waveform, track, None)
+        spectrum, _, logits, _ = self.suppress(waveform, track, Timeline(track.lengths))
         power = inner(spectrum, spectrum) + TINY_POWER
         kept = (power * logits.sigmoid().square()) @ self.filters / (power @ self.filters + 1e-30)
         return self.gain(torch.logit((kept + 1e-12).sqrt(), 1e-6))

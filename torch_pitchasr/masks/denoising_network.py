@@ -14,12 +14,13 @@ from torch.nn.functional import pad
 from torch_pitchasr.dsp.context import ContextNetwork, Shape
 from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.dsp.mel import interpolation_weights
-from torch_pitchasr.dsp.padding import valid_steps, weighted_mean
+from torch_pitchasr.dsp.timeline import Timeline
 from torch_pitchasr.kernels.constants import TINY_POWER
 from torch_pitchasr.pitch.track import LOWEST_F0, TYPICAL_F0, PitchTrack
 
-BINS, _FINE_BINS, _BANDS, _CUES = 240, 128, 32, 7
+BINS, _FINE_BINS, BANDS, _CUES = 240, 128, 32, 7
 """Bins are 33 Hz apart at every sample rate."""
+_BIN_HZ = 100 / 3
 _SHAPE = Shape(192, (1, 2), 4, 224, (1, 2, 4, 8), (1, 2, 1))
 
 
@@ -50,6 +51,16 @@ def network_bins(values: Tensor) -> Tensor:
     )
 
 
+def _band_centres() -> Tensor:
+    """In bins, on a scale like the mel's."""
+    return torch.linspace(0, math.log1p((BINS - 1) / 20), BANDS).expm1() * 20
+
+
+def band_spread(frequencies: Tensor) -> Tensor:
+    """``(BANDS, frequencies)``: what interpolates a value for each band."""
+    return interpolation_weights(_band_centres() * _BIN_HZ, frequencies)
+
+
 class DenoisingNetwork(nn.Module):
     look_ahead = 3
     """Frames. It adds nothing to the tracker's, since only the spectrum is read ahead."""
@@ -63,8 +74,12 @@ class DenoisingNetwork(nn.Module):
         self.framing, self.size = framing, 3 * framing.samples(0.01)
         self.bin_width = framing.sample_rate / self.size
         self.longest_period = round(framing.sample_rate / LOWEST_F0)
-        centres = torch.linspace(0, math.log1p((BINS - 1) / 20), _BANDS).expm1() * 20
-        spread = interpolation_weights(centres, torch.arange(BINS).to(centres))
+        reach = (
+            self.longest_period + max(0, self.size - framing.frame_length) + 2 * framing.overhang
+        )
+        self.margin = max(self.look_ahead, reach // framing.hop_length + 1)
+        """Hops that hold a window a period earlier and later. In the enhancer, its look-ahead."""
+        spread = interpolation_weights(_band_centres(), torch.arange(BINS).to(_band_centres()))
         constants = {
             "window": torch.hann_window(self.size).sqrt(),
             "spread": spread,
@@ -73,19 +88,18 @@ class DenoisingNetwork(nn.Module):
         }
         for name, value in constants.items():
             self.register_buffer(name, value, persistent=False)
-        inputs = _FINE_BINS + (self.look_ahead + 5) * _BANDS + 3
-        self.body = ContextNetwork(inputs, _FINE_BINS + (2 + _CUES) * _BANDS, shape)
+        inputs = _FINE_BINS + (self.look_ahead + 5) * BANDS + 3
+        self.body = ContextNetwork(inputs, _FINE_BINS + (2 + _CUES) * BANDS, shape)
 
     def transform(self, frames: Tensor) -> Tensor:
         return torch.view_as_real(torch.fft.rfft(frames * self.window)).mT.contiguous()
 
-    def _periodic(self, waveform: Tensor, f0: Tensor) -> Tensor:
-        framing, reach = self.framing, self.longest_period + self.size
+    def _periodic(self, waveform: Tensor, f0: Tensor, time: Timeline) -> Tensor:
+        framing = self.framing
         period = (framing.sample_rate / f0.clamp_min(LOWEST_F0)).round().long()
-        padded, first = (
-            pad(waveform, (reach, reach)),
-            reach - (self.size - framing.frame_length) // 2,
-        )
+        padded = time.widened("periods", waveform, framing, self.margin)
+        first = self.margin * framing.hop_length - framing.overhang
+        first -= (self.size - framing.frame_length) // 2
         starts = first + torch.arange(f0.shape[1], device=f0.device) * framing.hop_length
         offsets = torch.arange(self.size, device=f0.device)
         earlier, later = (
@@ -94,68 +108,74 @@ class DenoisingNetwork(nn.Module):
         )
         return self.transform(torch.lerp(earlier, later, 0.5).unflatten(1, (-1, self.size)))
 
-    def _levels(
-        self, power: Tensor, valid: Tensor, varying: Tensor, memory: int | None
-    ) -> tuple[Tensor, ...]:
+    def _levels(self, power: Tensor, varying: Tensor, time: Timeline) -> tuple[Tensor, ...]:
         """Each point over its bin's usual and quiet level, and what those two levels are like.
 
         They are means of roots, which a click moves little. Digital silence has no part in them.
         """
         roots = (power + TINY_POWER).sqrt().sqrt()
-        loudness = roots.mean(-1)
-        audible = valid & varying & (loudness > 0.01 * weighted_mean(loudness, valid, memory))
-        usual = weighted_mean(roots, audible, memory)
+        loudness, valid = roots.mean(-1), time.valid(roots)
+        audible = valid & varying & (loudness > 0.01 * time.mean("loudness", loudness, valid))
+        usual = time.mean("usual", roots, audible)
         overall = usual.mean(-1, keepdim=True) + 1e-4
         usual = usual.add(overall, alpha=0.03)
         raised = roots.add(usual, alpha=0.1)
-        nearness = weighted_mean(raised.reciprocal(), audible, memory) + 0.1 / usual
-        rise = (raised / usual).clamp_max(12).log() * valid[..., None]
+        nearness = time.mean("quiet", raised.reciprocal(), audible) + 0.1 / usual
+        rise = (raised / usual).clamp_max(12).log()
         snr = (raised * nearness).clamp(0.3, 20).log()
         levels = torch.cat(
             [(usual / overall).log() @ self.pool, (usual * nearness).log() @ self.pool], -1
         )
         return rise, snr, levels.expand(-1, power.shape[1], -1)
 
-    def forward(self, waveform: Tensor, track: PitchTrack, memory: int | None) -> Suppression:
-        """``waveform`` has no offset, and is zero in its padding."""
-        f0 = torch.where(track.f0 > 0, track.f0, TYPICAL_F0)
-        pieces = self.framing.split(waveform, self.size)
+    def forward(self, waveform: Tensor, track: PitchTrack, time: Timeline) -> Suppression:
+        """``waveform`` has no offset, and is zero in its padding.
+
+        In a stream, the ``track`` and the result come ``look_ahead`` frames after the waveform.
+        """
+        pieces = time.split(waveform, self.framing, self.size)
         spectrum = self.transform(pieces)
-        periodic = self._periodic(waveform, f0)
-        low, low_periodic = network_bins(spectrum), network_bins(periodic)
-        power, frames = inner(low, low), f0.shape[1]
+        low = network_bins(spectrum)
+        power, frames, ahead = inner(low, low), pieces.shape[1], self.look_ahead
         middle = pieces[..., self.size // 3 : 2 * self.size // 3]
         # Taking off the offset has turned digital silence into a constant.
-        varying = middle.amax(-1) > middle.amin(-1)
-        rise, snr, levels = self._levels(power, valid_steps(f0, track.lengths), varying, memory)
+        rise, snr, levels = self._levels(power, middle.amax(-1) > middle.amin(-1), time)
+        band_rise = rise @ self.pool
+        coming = time.around("coming", band_rise, 0, ahead)
+        around = time.around("peaks", rise - band_rise @ self.spread, 2, ahead)
+        spectrum, power, snr, levels = time.held("waiting", (spectrum, power, snr, levels), ahead)
 
+        f0 = torch.where(track.f0 > 0, track.f0, TYPICAL_F0)
+        periodic = self._periodic(waveform, f0, time)
+        low, low_periodic = network_bins(spectrum), network_bins(periodic)
         voicing = (track.voicing * (track.f0 > 0))[..., None]
         both = power + inner(low_periodic, low_periodic) + TINY_POWER
         coherence = inner(low, low_periodic) / both * (2 * voicing)
-        band_rise, band_snr = rise @ self.pool, snr @ self.pool
-        coming = pad(band_rise, (0, 0, 0, self.look_ahead))
+        band_snr = snr @ self.pool
         pitch = (f0 / TYPICAL_F0).log2()[..., None], 2 * track.voicing[..., None] - 1
         inputs = [
             snr[..., :_FINE_BINS],
             *(coming[:, k : k + frames] for k in range(self.look_ahead + 1)),
             *(band_snr, levels, 2 * coherence @ self.pool, *pitch),
-            torch.full_like(voicing, memory is not None),
+            torch.full_like(voicing, time.memory is not None),
         ]
-        decided = self.body(torch.cat(inputs, -1), track.lengths, memory)
-        fine, gates = decided.split([_FINE_BINS, (2 + _CUES) * _BANDS], -1)
+        decided = self.body(torch.cat(inputs, -1), time.later(ahead))
+        fine, gates = decided.split([_FINE_BINS, (2 + _CUES) * BANDS], -1)
 
-        peaks = rise - band_rise @ self.spread
-        around, beside = pad(peaks, (0, 0, 2, 2)), pad(peaks, (1, 1))
+        two_before, before, peaks, after, two_after = (
+            around.narrow(1, k, frames) for k in range(5)
+        )
+        beside = pad(peaks, (1, 1))
         cues = [
             2 * peaks,
             2 * (snr - band_snr @ self.spread),
-            around[:, 1:-3] + around[:, 3:-1],
-            around[:, :-4] + around[:, 4:],
+            before + after,
+            two_before + two_after,
             beside[..., :-2] + beside[..., 2:],
             voicing * torch.cos(self.radians / f0[..., None]),
             coherence,
         ]
-        comb, logits, *trust = (gate @ self.spread for gate in gates.split(_BANDS, -1))
+        comb, logits, *trust = (gate @ self.spread for gate in gates.split(BANDS, -1))
         for gate, cue in zip(trust, cues, strict=True):
             logits = logits.addcmul(gate, cue)
         logits = logits + pad(fine, (0, BINS - _FINE_BINS))

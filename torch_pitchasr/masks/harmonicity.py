@@ -1,14 +1,16 @@
 """Barker's mask: a point is speech if its channel repeats with the pitch (thesis 5.2.3)."""
 
 import math
+from typing import ClassVar
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.dsp.gradients import Tunable, register_tunable
 from torch_pitchasr.dsp.padding import zero_padding
 from torch_pitchasr.dsp.stage import Stage
+from torch_pitchasr.dsp.submodule import Submodule
 from torch_pitchasr.features.cochleagram import LOG_COCHLEAGRAM_FLOOR, correlogram
 from torch_pitchasr.masks.snr import soft_mask
 from torch_pitchasr.noise.snr import local_snr
@@ -26,7 +28,7 @@ def harmonicity(outputs: Tensor, f0: Tensor, framing: Framing) -> Tensor:
     return at_pitch / (at_zero + 1e-4)
 
 
-class HarmonicityMask(nn.Module):
+class HarmonicityMask(Submodule):
     threshold: Tensor
     slope: Tensor
 
@@ -58,6 +60,10 @@ class HarmonicMask(Stage):
     torch.Size([2, 97, 23])
     """
 
+    homes: ClassVar = {
+        "harmonicity_threshold": "harmonicity.threshold",
+        "harmonicity_slope": "harmonicity.slope",
+    }
     threshold: Tensor
     slope: Tensor
 

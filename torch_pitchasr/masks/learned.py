@@ -6,13 +6,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torch_pitchasr import released
 from torch_pitchasr.dsp.context import ContextNetwork, Shape
 from torch_pitchasr.dsp.gradients import Tunable, register_tunable
 from torch_pitchasr.dsp.mel import MelFilterBank, floored_log
-from torch_pitchasr.dsp.packaged import LATEST, Weights, load_packaged, replacement_for
+from torch_pitchasr.dsp.packaged import LATEST, Weights, load_packaged
 from torch_pitchasr.dsp.padding import weighted_mean
 from torch_pitchasr.dsp.stage import Stage
 from torch_pitchasr.dsp.temporal import TemporalNetwork
+from torch_pitchasr.dsp.timeline import Timeline
 from torch_pitchasr.features.spectra import MelSpectrum
 from torch_pitchasr.masks.snr import soft_mask
 from torch_pitchasr.noise.edges import EdgeNoise
@@ -80,9 +82,7 @@ class LearnedMask(Stage):
         register_tunable(self, "slope", slope, learnable)
 
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:
-        if f"{prefix}network.embed.weight" in state:
-            first_generation = f"{prefix}network.layers.0.weight" in state
-            self.network = replacement_for(self.network, lambda: _network(first_generation))
+        released.follow_generation(self, state, prefix)
         super()._load_from_state_dict(state, prefix, *rest)
 
     def cues(
@@ -109,7 +109,7 @@ class LearnedMask(Stage):
         return torch.cat([(log_mel - centre).clamp_min(-7) / 1.5, *ratios, *pitch], -1)
 
     def refine(self, cues: Tensor, lengths: Tensor | None) -> Refinement:
-        reliability, speech_share = self.network(cues, lengths).chunk(2, -1)
+        reliability, speech_share = self.network(cues, Timeline(lengths)).chunk(2, -1)
         return Refinement(soft_mask(reliability, self.threshold, self.slope), speech_share)
 
     def forward(

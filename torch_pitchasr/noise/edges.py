@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torch_pitchasr.dsp.padding import masked_quantile, valid_steps
 from torch_pitchasr.dsp.stage import Stage
+from torch_pitchasr.dsp.timeline import Timeline
 from torch_pitchasr.features.spectra import BankedSpectrum
 from torch_pitchasr.kernels.sequences import dilate
 from torch_pitchasr.noise.extrapolation import extrapolate_noise
@@ -33,6 +34,7 @@ class EdgeNoise(Stage):
     torch.Size([2, 97, 23])
     """
 
+    can_do_without = ("audible", "voiced")
     weights: Tensor
 
     def __init__(
@@ -51,7 +53,7 @@ class EdgeNoise(Stage):
         energy = band_energy(spectrum, self.weights)
         known = self.at_edges(energy, audible)
         if voiced is not None:
-            passing = transient_frames(energy, audible, self.longest_transient)
+            passing = transient_frames(energy, audible, self.longest_transient, Timeline())
             known = self.with_pauses(known, voiced, passing)
         return extrapolate_noise(spectrum, known, audible, self.context)
 

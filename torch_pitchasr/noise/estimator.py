@@ -1,20 +1,19 @@
 """The two-stage noise estimate: extrapolation from silence, revised by tunnelling."""
 
-import math
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_pitchasr.dsp.gradients import Tunable, register_tunable
-from torch_pitchasr.dsp.level import speech_level
-from torch_pitchasr.dsp.memory import memory_of
-from torch_pitchasr.dsp.padding import moving_average, valid_steps
+from torch_pitchasr.dsp.level import level_in_time
+from torch_pitchasr.dsp.padding import valid_steps
 from torch_pitchasr.dsp.stage import Stage
+from torch_pitchasr.dsp.timeline import Timeline, memory_of
 from torch_pitchasr.features.spectra import BankedSpectrum
 from torch_pitchasr.kernels.sequences import dilate
 from torch_pitchasr.noise.edges import EdgeNoise
-from torch_pitchasr.noise.extrapolation import NoiseExtrapolation
+from torch_pitchasr.noise.extrapolation import extrapolated_in
 from torch_pitchasr.noise.snr import band_energy
 from torch_pitchasr.noise.transients import transient_frames
 from torch_pitchasr.noise.tunnelling import TunnelNoise
@@ -58,6 +57,11 @@ class NoiseEstimator(Stage):
     (torch.Size([2, 97, 23]), torch.Size([2, 97]))
     """
 
+    homes: ClassVar = {
+        **{name: f"edges.{name}" for name in ("trust_edges", "noise_context")},
+        **{name: f"vad.{name}" for name in ("frication_threshold", "snr_switch")},
+    }
+    can_do_without = ("track", "audible", "waveform", "filters")
     tunnel_bias: Tensor
 
     def __init__(
@@ -76,16 +80,15 @@ class NoiseEstimator(Stage):
     ) -> None:
         super().__init__()
         framing = spectrum.framing
-        self.causal, self.smoothing = causal, framing.hops(0.05)
-        after = round(guard / framing.hop_duration)
-        self.guard = min(after, 1) if causal else after, after
-        self.look_ahead = self.guard[0] + math.ceil((self.smoothing - 1) / 2) if causal else None
+        self.memory, self.smoothing = memory_of(framing, causal), framing.hops(0.05)
+        self.guard_after = round(guard / framing.hop_duration)
+        self.guard_before = min(self.guard_after, 1) if causal else self.guard_after
+        self.look_ahead = self.guard_before + (self.smoothing - 1) // 2 if causal else None
         self.edges = EdgeNoise(spectrum, trust_edges, noise_context)
         self.vad = VoiceActivityDetector(
             spectrum, frication_threshold, snr_switch, causal, learnable
         )
-        self.extrapolate = NoiseExtrapolation(self.edges.context, memory_of(framing, causal))
-        self.tunnels = TunnelNoise(framing) if tunnels else None
+        self.between_harmonics = TunnelNoise(framing) if tunnels else None
         register_tunable(self, "tunnel_bias", tunnel_bias, learnable)
 
     def forward(
@@ -95,29 +98,57 @@ class NoiseEstimator(Stage):
         audible: Tensor | None = None,
         waveform: Tensor | None = None,
         filters: Tensor | None = None,
+        *,
+        time: Timeline | None = None,
     ) -> NoiseEstimate:
         """The tunnels need the ``waveform`` and the ``filters`` that gave the spectrum."""
         if track is None:
             noise = self.edges(spectrum, audible)
             return NoiseEstimate(noise, noise)
+        # What is not audible never counts, so only the smoothing needs to know the lengths.
+        smoothing, time = time or Timeline(track.lengths), time or Timeline(None, self.memory)
         audible = valid_steps(spectrum, track.lengths) if audible is None else audible
-        voiced, energy = track.voiced, band_energy(spectrum, self.edges.weights)
-        transient = transient_frames(energy, audible, self.edges.longest_transient, self.causal)
-        if self.causal:
-            least = speech_level(energy, track.lengths, self.extrapolate.memory).noise
-            quiet = energy <= 2 * least
-        else:
-            quiet = self.edges.with_pauses(self.edges.at_edges(energy, audible), voiced, transient)
-        activity = self.vad(spectrum, self.extrapolate(spectrum, quiet, audible), voiced, audible)
+        transient, activity = self._activity(spectrum, track, audible, time)
+        tunnels = None
+        if self.between_harmonics is not None:
+            tunnels = self.between_harmonics(waveform, track, filters)
+            tunnels = tunnels * 10 ** (self.tunnel_bias / 20)
         silent = activity.silent
         speech = (silent < 0.5) & audible
-        known = silent * (speech | ~dilate(speech, *self.guard))
-        noise = extrapolated = self.extrapolate(spectrum, known * ~transient, audible)
-        if self.tunnels is not None:
-            between = self.tunnels(waveform, track, filters) * 10 ** (self.tunnel_bias / 20)
-            noise = revise_noise(extrapolated, between, activity)
-        noise = moving_average(noise, track.lengths, self.smoothing)
+        guarded, ahead = self._near(speech, time), self.guard_before
+        waiting = spectrum, audible, transient, activity, silent, speech, tunnels
+        waiting = time.held("guard", waiting, ahead)
+        spectrum, audible, transient, activity, silent, speech, tunnels = waiting
+        known, time = silent * (speech | ~guarded), time.later(ahead)
+        context = self.edges.context
+        extrapolated = extrapolated_in(
+            time.within("final"), spectrum, known * ~transient, audible, context
+        )
+        noise = extrapolated if tunnels is None else revise_noise(extrapolated, tunnels, activity)
+        noise = smoothing.later(ahead).moving_average("smoothing", noise, self.smoothing)
         # What was kept out of the estimate is still no speech.
-        foreign = torch.where(audible, (known > 0.5) & transient, voiced < 0.5)[..., None]
+        foreign = torch.where(audible, (known > 0.5) & transient, activity.voiced < 0.5)[..., None]
+        spectrum, foreign, extrapolated, activity = time.held(
+            "smoothed", (spectrum, foreign, extrapolated, activity), (self.smoothing - 1) // 2
+        )
         noise = torch.where(foreign, torch.maximum(noise, spectrum), noise)
         return NoiseEstimate(noise, extrapolated, activity)
+
+    def _activity(
+        self, spectrum: Tensor, track: PitchTrack, audible: Tensor, time: Timeline
+    ) -> tuple[Tensor, Activity]:
+        """The transient frames, and the VAD's decisions under a rough noise from the quiet ones."""
+        voiced, energy = track.voiced, band_energy(spectrum, self.edges.weights)
+        transient = transient_frames(energy, audible, self.edges.longest_transient, time)
+        if time.memory is None:
+            quiet = self.edges.with_pauses(self.edges.at_edges(energy, audible), voiced, transient)
+        else:
+            quiet = energy <= 2 * level_in_time(energy, time).noise
+        rough = extrapolated_in(time.within("rough"), spectrum, quiet, audible, self.edges.context)
+        return transient, self.vad(spectrum, rough, voiced, audible, time=time.within("vad"))
+
+    def _near(self, speech: Tensor, time: Timeline) -> Tensor:
+        before, after = self.guard_before, self.guard_after
+        if not time.in_steps:
+            return dilate(speech, before, after)
+        return time.around("near", speech, after, before).unfold(1, before + after + 1, 1).any(-1)

@@ -4,7 +4,7 @@ from torch import Tensor
 
 from torch_pitchasr.dsp.gradients import decibels
 from torch_pitchasr.dsp.mel import MAGNITUDE_FLOOR
-from torch_pitchasr.dsp.padding import weighted_mean
+from torch_pitchasr.dsp.timeline import Timeline
 
 
 def clean_magnitude(spectrum: Tensor, noise: Tensor, floor: float = MAGNITUDE_FLOOR) -> Tensor:
@@ -23,13 +23,13 @@ def band_energy(magnitude: Tensor, weights: Tensor) -> Tensor:
 
 
 def utterance_snr(
-    speech: Tensor, noise: Tensor, voiced: Tensor, audible: Tensor, memory: int | None = None
+    speech: Tensor, noise: Tensor, voiced: Tensor, audible: Tensor, time: Timeline | None = None
 ) -> Tensor:
     """The mean speech energy of the voiced frames over the mean noise energy, in dB (thesis 6.48).
 
     All arguments are ``(batch, frames)``, and the result is ``(batch, 1)``. The thesis divides sums
     rather than means, which makes the SNR fall when pauses are added.
     """
-    return decibels(weighted_mean(speech, voiced * audible, memory)) - decibels(
-        weighted_mean(noise, audible, memory)
-    )
+    time = time or Timeline()
+    mean_speech = time.mean("speech", speech, voiced * audible)
+    return decibels(mean_speech) - decibels(time.mean("noise", noise, audible))

@@ -38,7 +38,7 @@ class SpectralSubtraction(Stage):
     torch.Size([2, 97, 23])
     """
 
-    look_ahead = 4
+    look_ahead = look_back = 4
     attenuation: Tensor
     to_bins: Tensor
 

@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_pitchasr.dsp.padding import masked_quantile
+from torch_pitchasr.dsp.timeline import Timeline
 from torch_pitchasr.kernels.sequences import running_minimum
 
 LONGEST_TRANSIENT = 0.6
@@ -12,16 +13,17 @@ LONGEST_TRANSIENT = 0.6
 _RISE = 30.0
 
 
-def transient_frames(energy: Tensor, audible: Tensor, reach: int, causal: bool = False) -> Tensor:
+def transient_frames(energy: Tensor, audible: Tensor, reach: int, time: Timeline) -> Tensor:
     """The frames 15 dB above the quietest within ``reach`` frames, on both of their sides.
 
-    Noise that jumps to a new level and stays there is quiet on one side only. ``causal`` knows only
-    the past, so it takes such a jump for a transient until it has lasted that long.
+    Noise that jumps to a new level and stays there is quiet on one side only. A causal ``time``
+    has only the past, so it takes such a jump for a transient until it has lasted that long.
     """
     energy = energy.detach()
-    unknown = torch.inf if causal else masked_quantile(energy, audible, 0.1)
-    heard = pad(audible, (reach, reach))
-    extended = torch.where(heard, pad(energy, (reach, reach)), unknown)
-    quietest = running_minimum(extended, reach, 0)
+    if time.memory is not None:
+        past, heard = time.around("energy", energy, reach), time.around("audible", audible, reach)
+        return energy > _RISE * running_minimum(past.where(heard, torch.inf), reach, 0)[:, reach:]
+    heard, quiet = pad(audible, (reach, reach)), masked_quantile(energy, audible, 0.1)
+    quietest = running_minimum(torch.where(heard, pad(energy, (reach, reach)), quiet), reach, 0)
     before, after = quietest[:, reach:-reach], quietest[:, 2 * reach :]
-    return energy > _RISE * (before if causal else torch.maximum(before, after))
+    return energy > _RISE * torch.maximum(before, after)

@@ -24,7 +24,7 @@ class TunnelNoise(Stage):
     torch.Size([2, 97, 257])
     """
 
-    look_ahead = 0
+    look_ahead, can_do_without = 0, ("filters",)
     window: Tensor
 
     def __init__(self, framing: Framing) -> None:

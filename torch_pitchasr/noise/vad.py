@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torch_pitchasr.dsp.gradients import decibels, hard_step, register_tunable
-from torch_pitchasr.dsp.memory import memory_of
 from torch_pitchasr.dsp.padding import valid_steps
 from torch_pitchasr.dsp.stage import Stage
+from torch_pitchasr.dsp.timeline import Timeline, memory_of
 from torch_pitchasr.features.spectra import BankedSpectrum
 from torch_pitchasr.kernels.sequences import dilate
 from torch_pitchasr.noise.snr import band_energy, clean_magnitude, utterance_snr
@@ -73,6 +73,7 @@ class VoiceActivityDetector(Stage):
     tensor([[0, 1, 2]])
     """
 
+    can_do_without = ("audible",)
     bands: Tensor
     frication_threshold: Tensor
     snr_switch: Tensor
@@ -96,14 +97,21 @@ class VoiceActivityDetector(Stage):
         register_tunable(self, "snr_switch", snr_switch, learnable)
 
     def forward(
-        self, spectrum: Tensor, noise: Tensor, voiced: Tensor, audible: Tensor | None = None
+        self,
+        spectrum: Tensor,
+        noise: Tensor,
+        voiced: Tensor,
+        audible: Tensor | None = None,
+        *,
+        time: Timeline | None = None,
     ) -> Activity:
         audible = valid_steps(spectrum, None) if audible is None else audible
         clean, (whole, high, above_hum) = clean_magnitude(spectrum, noise, self.floor), self.bands
         everywhere, above = band_energy(noise, whole), band_energy(noise, above_hum)
         # Hum hides no fricative, so where it is most of the noise it has no say in the SNR.
-        hindrance = torch.where(everywhere > 2 * above, above, everywhere)
-        snr = utterance_snr(band_energy(clean, whole), hindrance, voiced, audible, self.memory)
+        masking_noise = torch.where(everywhere > 2 * above, above, everywhere)
+        time = time or Timeline(None, self.memory)
+        snr = utterance_snr(band_energy(clean, whole), masking_noise, voiced, audible, time)
         hiss = band_energy(noise.clamp_min(self.floor), high)
         margin = decibels(band_energy(clean, high)) - decibels(hiss)
         thresholds = self.frication_threshold, self.snr_switch

@@ -3,6 +3,7 @@
 from typing import Any
 
 from torch_pitchasr.dsp.framing import Framing
+from torch_pitchasr.dsp.submodule import on_host
 from torch_pitchasr.pitch.base import PitchTracker
 from torch_pitchasr.pitch.comb import CombTracker
 from torch_pitchasr.pitch.neural import NeuralTracker
@@ -14,12 +15,14 @@ DEFAULT_TRACKER = "neural"
 _TRACKERS = {"neural": NeuralTracker, "comb": CombTracker}
 
 
+@on_host
 def pitch_tracker(
     name: str = DEFAULT_TRACKER,
     sample_rate: int = 8000,
     *,
     frame_duration: float = 0.032,
     hop_duration: float = 0.010,
+    center: bool = False,
     **settings: Any,
 ) -> PitchTracker:
     """Build a tracker by name, on the frames that a front end with these durations has.
@@ -31,4 +34,4 @@ def pitch_tracker(
         raise ValueError(f"unknown pitch tracker {name!r}; choose from {', '.join(_TRACKERS)}")
     if name == "comb" and settings.pop("causal", False):
         raise ValueError("the comb tracker needs the whole utterance; the neural one can be causal")
-    return _TRACKERS[name](Framing(sample_rate, frame_duration, hop_duration), **settings)
+    return _TRACKERS[name](Framing(sample_rate, frame_duration, hop_duration, center), **settings)

@@ -61,7 +61,9 @@ class CombTracker(PitchTracker):
         self.power = BandPower(self.brief_spectrum, self.first_harmonics)
         register_tunable(self, "threshold", threshold, learnable)
 
-    def _track(self, waveform: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
+    def _track(
+        self, waveform: Tensor, lengths: Tensor | None, time: object = None
+    ) -> tuple[Tensor, Tensor]:
         waveform = self.remove_offset(waveform, lengths)
         lengths = self.framing.frame_lengths(waveform, lengths)
         power = self.power(waveform)

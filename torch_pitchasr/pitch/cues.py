@@ -12,8 +12,8 @@ from torch.nn.functional import pad
 from torchaudio.functional import melscale_fbanks
 
 from torch_pitchasr.dsp.framing import Framing
-from torch_pitchasr.dsp.padding import valid_steps, weighted_mean
 from torch_pitchasr.dsp.spectrum import magnitude_spectrum
+from torch_pitchasr.dsp.timeline import Timeline
 
 BIN_HZ = 15.625
 BINS, RISING_BINS = 160, 96
@@ -51,29 +51,30 @@ class PitchCues(nn.Module):
         for name, value in constants.items():
             self.register_buffer(name, value, persistent=False)
 
-    def _spectrum(self, waveform: Tensor, window: Tensor, n_fft: int, bins: int) -> Tensor:
-        frames, present = self.framing.split(waveform, len(window)), min(bins, n_fft // 2 + 1)
+    def _spectrum(
+        self, waveform: Tensor, time: Timeline, window: Tensor, n_fft: int, bins: int
+    ) -> Tensor:
+        frames, present = time.split(waveform, self.framing, len(window)), min(bins, n_fft // 2 + 1)
         magnitude = magnitude_spectrum(frames, window, n_fft, present)
         return magnitude if present == bins else pad(magnitude, (0, bins - present), value=1e-10)
 
-    def forward(self, waveform: Tensor, lengths: Tensor | None, memory: int | None = None) -> Cues:
-        """``lengths`` is in frames. With ``memory``, means are of so many past frames."""
-        roots = self._spectrum(waveform, self.long_window, self.n_fft, BINS).sqrt()
-        brief = self._spectrum(waveform, self.brief_window, self.n_fft // 2, _BRIEF_BINS)
+    def forward(self, waveform: Tensor, time: Timeline) -> Cues:
+        roots = self._spectrum(waveform, time, self.long_window, self.n_fft, BINS).sqrt()
+        brief = self._spectrum(waveform, time, self.brief_window, self.n_fft // 2, _BRIEF_BINS)
         bands = (brief @ self.bands).sqrt()
-        loudness, valid = bands.mean(-1), valid_steps(roots, lengths)
-        audible = valid & (loudness > 0.01 * weighted_mean(loudness, valid, memory))
+        loudness, valid = bands.mean(-1), time.valid(roots)
+        audible = valid & (loudness > 0.01 * time.mean("loudness", loudness, valid))
 
-        def usual(values: Tensor) -> tuple[Tensor, Tensor]:
-            mean = weighted_mean(values, audible, memory)
+        def usual(name: str, values: Tensor) -> tuple[Tensor, Tensor]:
+            mean = time.mean(name, values, audible)
             overall = mean.mean(-1, keepdim=True) + 1e-4
             return mean.add(overall, alpha=0.03), overall
 
-        (usual_roots, _), (usual_bands, overall) = usual(roots), usual(bands)
+        (usual_roots, _), (usual_bands, overall) = usual("roots", roots), usual("bands", bands)
         rise = (roots[..., :RISING_BINS] / usual_roots[..., :RISING_BINS]).clamp(0.7, 4)
         levels = [
             (bands / usual_bands).clamp(0.03, 8).log(),
             (usual_bands / overall).log().expand_as(bands),
-            torch.full_like(bands[..., :1], memory is not None),
+            torch.full_like(bands[..., :1], time.memory is not None),
         ]
         return Cues(roots * usual_roots.rsqrt(), rise, torch.cat(levels, -1))

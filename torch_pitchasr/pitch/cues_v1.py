@@ -7,8 +7,8 @@ from torch import Tensor, nn
 from torchaudio.functional import melscale_fbanks
 
 from torch_pitchasr.dsp.framing import Framing
-from torch_pitchasr.dsp.level import speech_level
-from torch_pitchasr.dsp.padding import moving_average, weighted_mean, zero_padding
+from torch_pitchasr.dsp.level import level_in_time
+from torch_pitchasr.dsp.timeline import Timeline
 from torch_pitchasr.pitch.salience import (
     POOL,
     BandSpectrum,
@@ -20,7 +20,7 @@ from torch_pitchasr.pitch.salience import (
 F_MIN, F_MAX = 50.0, 800.0
 CANDIDATES = len(candidate_grid(F_MIN, F_MAX)) // POOL
 MAPS = 5
-_BANDS = 20
+_BANDS, SMOOTHED_FRAMES = 20, 5
 SUMMARIES = 2 * _BANDS + MAPS + 4
 
 
@@ -65,44 +65,51 @@ class PitchCues(nn.Module):
         for name, value in constants.items():
             self.register_buffer(name, value, persistent=False)
 
-    def forward(self, waveform: Tensor, lengths: Tensor, memory: int | None = None) -> Cues:
+    def forward(self, waveform: Tensor, time: Timeline, margin: int) -> Cues:
+        """A stream's samples reach ``margin`` hops past its frames."""
         long, brief = self.long(waveform), self.brief(waveform)
+        if time.in_steps:
+            long, brief = (x[:, margin : x.shape[1] - margin] for x in (long, brief))
         brief_power = brief.square()
         power = brief_power @ self.voice_band
-        level = speech_level(power, lengths, memory)
+        level = level_in_time(power, time)
         quiet = level.audible & (power <= level.noise)
         speech, noise = (
             level.speech[..., None],
             level.noise[..., None] + 1e-7 * level.speech[..., None],
         )
 
-        def background(values: Tensor) -> list[Tensor]:
-            return [weighted_mean(values, frames, memory) for frames in (quiet, level.audible)]
+        def background(name: str, values: Tensor) -> list[Tensor]:
+            return [
+                time.mean(f"quiet {name}", values, quiet),
+                time.mean(name, values, level.audible),
+            ]
 
-        salience = self.long_salience(long, *background(long))
+        salience = self.long_salience(long, *background("long", long))
         coarse = pooled(salience)
         loudness = (power / level.speech).clamp_max(1) * level.audible
-        maps = torch.stack(
-            [
-                3 * coarse,
-                3 * self.brief_salience(brief, *background(brief)),
-                3 * moving_average(coarse, lengths, 5),
-                3 * weighted_mean(coarse, loudness, memory).expand_as(coarse),
-                _compress((long.square() @ self.fundamentals) / speech, 1e-3),
-            ],
-            -2,
-        )
+        maps = [
+            3 * coarse,
+            3 * self.brief_salience(brief, *background("brief", brief)),
+            3 * time.mean("salience", coarse, loudness).expand_as(coarse),
+            _compress((long.square() @ self.fundamentals) / speech, 1e-3),
+        ]
         bands = brief_power @ self.bands
-        band_noise = weighted_mean(bands, quiet, memory) + 1e-7 * speech
-        summaries = [
-            _compress(bands / speech, 1e-5),
-            _compress(bands / band_noise, 0.1),
-            maps.amax(-1),
+        band_noise = time.mean("bands", bands, quiet) + 1e-7 * speech
+        of_bands = [_compress(bands / speech, 1e-5), _compress(bands / band_noise, 0.1)]
+        of_power = [
             _compress(power[..., None] / speech, 1e-5),
             _compress(power[..., None] / noise, 0.1),
             _compress(noise / speech, 1e-5).expand_as(power[..., None]),
-            torch.full_like(power[..., None], memory is not None),
+            torch.full_like(power[..., None], time.memory is not None),
         ]
-        return Cues(
-            salience, zero_padding(maps, lengths), zero_padding(torch.cat(summaries, -1), lengths)
+        smoothed, ahead = (
+            3 * time.moving_average("smoothed", coarse, SMOOTHED_FRAMES),
+            SMOOTHED_FRAMES // 2,
         )
+        salience, maps, of_bands, of_power = time.held(
+            "cues", (salience, maps, of_bands, of_power), ahead
+        )
+        stacked, time = torch.stack([*maps[:2], smoothed, *maps[2:]], -2), time.later(ahead)
+        summaries = torch.cat([*of_bands, stacked.amax(-1), *of_power], -1)
+        return Cues(salience, time.masked(stacked), time.masked(summaries))

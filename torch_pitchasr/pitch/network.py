@@ -9,11 +9,15 @@ from torch import Tensor, nn
 from torch_pitchasr.dsp.context import ContextNetwork, Shape
 from torch_pitchasr.dsp.filters import OffsetFilter
 from torch_pitchasr.dsp.framing import Framing
+from torch_pitchasr.dsp.timeline import Timeline
 from torch_pitchasr.pitch.cues import BIN_HZ, BINS, LEVELS, RISING_BINS, PitchCues
 from torch_pitchasr.pitch.salience import comb_filters
 
 F_MIN, F_MAX, STEPS_PER_OCTAVE = 50.0, 2000.0, 24
 CANDIDATES = math.ceil(STEPS_PER_OCTAVE * math.log2(F_MAX / F_MIN)) + 2
+_ONE_STEP = 1.03
+_SHAPE_NORM, _RISE_WEIGHT, _USUAL_GATE = 4, 0.3, 3
+"""They gave the untrained network useful logits, and the weights were learned with them."""
 _SHAPE = Shape(80, (1, 1), 4, 128, (1, 2, 4, 8), (2,))
 
 
@@ -31,46 +35,42 @@ class Evidence(NamedTuple):
 class PitchNetwork(nn.Module):
     """The candidates' logits are the combs' scores under a gate, plus a prior from the context."""
 
-    look_ahead = 3
-    """Two frames of the network's, and the long window's overhang."""
     nearby: Tensor
 
-    def __init__(
-        self,
-        framing: Framing,
-        f_min: float = F_MIN,
-        f_max: float = F_MAX,
-        memory: int | None = None,
-    ) -> None:
+    def __init__(self, framing: Framing, f_min: float = F_MIN, f_max: float = F_MAX) -> None:
         super().__init__()
-        self.framing, self.memory, self.search = framing, memory, (f_min, f_max)
+        self.framing, self.search = framing, (f_min, f_max)
         self.remove_offset = OffsetFilter(framing.sample_rate, causal=True)
         self.cues = PitchCues(framing)
         hertz, candidates = BIN_HZ * torch.arange(BINS), candidate_frequencies()
         rising = comb_filters(hertz[:RISING_BINS], candidates).nan_to_num()
         self.combs = nn.Parameter(torch.cat([comb_filters(hertz, candidates), rising / 2]))
         self.body = ContextNetwork(CANDIDATES + 1 + LEVELS, 2 + CANDIDATES, _SHAPE, ahead=2)
+        self.margin = framing.hops_beyond(len(self.cues.long_window))
+        self.look_ahead = self.margin + self.body.look_ahead
         self.in_range = (
-            int((candidates < f_min / 1.03).sum()),
-            int((candidates <= f_max * 1.03).sum()),
+            int((candidates < f_min / _ONE_STEP).sum()),
+            int((candidates <= f_max * _ONE_STEP).sum()),
         )
         self.register_buffer("nearby", self.in_range[0] + torch.arange(-2, 3), persistent=False)
 
-    def forward(self, waveform: Tensor, lengths: Tensor | None, memory: int | None) -> Evidence:
-        frames = None if lengths is None else self.framing.count(lengths)
-        cues = self.cues(self.remove_offset(waveform, lengths), frames, memory)
+    def forward(self, waveform: Tensor, lengths: Tensor | None, time: Timeline) -> Evidence:
+        waveform = self.remove_offset.under_windows(waveform, lengths, time, self.margin)
+        time = time.later(self.margin)
+        cues = self.cues(waveform, time)
         on_shape, on_rise = self.combs.split([BINS, RISING_BINS])
-        scale = 4 / torch.linalg.vector_norm(cues.shape, dim=-1, keepdim=True)
-        salience = torch.addcmul(cues.rise @ (0.3 * on_rise), cues.shape @ on_shape, scale)
+        scale = _SHAPE_NORM / torch.linalg.vector_norm(cues.shape, dim=-1, keepdim=True)
+        salience = torch.addcmul(cues.rise @ (_RISE_WEIGHT * on_rise), cues.shape @ on_shape, scale)
         inputs = torch.cat([salience.relu(), salience.amax(-1, keepdim=True), cues.levels], -1)
-        voicing, gate, prior = self.body(inputs, frames, memory).split([1, 1, CANDIDATES], -1)
-        return Evidence(voicing[..., 0], prior.addcmul(gate + 3, salience))
+        voicing, gate, prior = self.body(inputs, time).split([1, 1, CANDIDATES], -1)
+        salience = time.held("salience", salience, self.body.look_ahead)
+        return Evidence(voicing[..., 0], prior.addcmul(gate + _USUAL_GATE, salience))
 
     def track(
-        self, waveform: Tensor, lengths: Tensor | None, least: Tensor
+        self, waveform: Tensor, lengths: Tensor | None, time: Timeline, least: Tensor
     ) -> tuple[Tensor, Tensor]:
         """F0, and the log odds of a voice within the range. Under ``least`` the F0 is 0."""
-        voicing, logits = self(waveform, lengths, self.memory)
+        voicing, logits = self(waveform, lengths, time)
         posterior = logits.softmax(-1)[..., slice(*self.in_range)]
         odds = torch.logit(voicing.sigmoid() * posterior.sum(-1), 1e-6)
         near = (posterior.max(-1, keepdim=True).indices + self.nearby).clamp(0, CANDIDATES - 1)

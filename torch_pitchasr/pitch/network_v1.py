@@ -6,7 +6,16 @@ from torch import Tensor, nn
 from torch_pitchasr.dsp.filters import OffsetFilter
 from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.dsp.temporal import TemporalNetwork
-from torch_pitchasr.pitch.cues_v1 import CANDIDATES, F_MAX, F_MIN, MAPS, SUMMARIES, PitchCues
+from torch_pitchasr.dsp.timeline import Timeline
+from torch_pitchasr.pitch.cues_v1 import (
+    CANDIDATES,
+    F_MAX,
+    F_MIN,
+    MAPS,
+    SMOOTHED_FRAMES,
+    SUMMARIES,
+    PitchCues,
+)
 from torch_pitchasr.pitch.salience import POOL, candidate_grid, peak_frequency
 from torch_pitchasr.pitch.smoothing import PitchSmoother
 
@@ -17,17 +26,17 @@ _SEEN_MAPS = (0, 1, 4)
 class PitchNetworkV1(nn.Module):
     """The candidates' logits are a gated sum of the cue maps plus a learned prior."""
 
-    look_ahead = sum(_DILATIONS) + 2 + 2
-    """The network's reach, the smoothing of one cue, and the long window's overhang."""
     out_of_range: Tensor
 
-    def __init__(self, framing: Framing, f_min: float, f_max: float, memory: int | None) -> None:
+    def __init__(self, framing: Framing, f_min: float, f_max: float, causal: bool) -> None:
         super().__init__()
         if f_max > F_MAX:
             raise ValueError(f"the v1 weights cover {F_MIN:g}-{F_MAX:g} Hz, not {f_min}-{f_max}")
-        self.framing, self.memory, self.search = framing, memory, (f_min, f_max)
-        self.remove_offset = OffsetFilter(framing.sample_rate, causal=memory is not None)
+        self.framing, self.search = framing, (f_min, f_max)
+        self.remove_offset = OffsetFilter(framing.sample_rate, causal)
         self.cues = PitchCues(framing)
+        self.margin = framing.hops_beyond(self.cues.long.length)
+        self.look_ahead = self.margin + SMOOTHED_FRAMES // 2 + sum(_DILATIONS)
         inputs, outputs = len(_SEEN_MAPS) * CANDIDATES + SUMMARIES, 1 + MAPS + CANDIDATES
         self.body = TemporalNetwork(inputs, 96, outputs, _DILATIONS)
         self.smooth = PitchSmoother(CANDIDATES, 2, step_cost=0.2, switch_cost=1.0)
@@ -36,18 +45,21 @@ class PitchNetworkV1(nn.Module):
         self.register_buffer("out_of_range", outside, persistent=False)
 
     def track(
-        self, waveform: Tensor, lengths: Tensor | None, least: Tensor
+        self, waveform: Tensor, lengths: Tensor | None, time: Timeline, least: Tensor
     ) -> tuple[Tensor, Tensor]:
         """F0, and the log odds of a voice, which a smoothed path weighs against ``least``."""
-        frames = self.framing.frame_lengths(waveform, lengths)
-        cues = self.cues(self.remove_offset(waveform, lengths), frames, self.memory)
+        filtered = self.remove_offset.under_windows(waveform, lengths, time, self.margin)
+        cues = self.cues(filtered, time.later(self.margin), self.margin)
         inputs = torch.cat([*(cues.maps[:, :, i] for i in _SEEN_MAPS), cues.summaries], -1)
-        odds, gates, prior = self.body(inputs, frames).split([1, MAPS, CANDIDATES], -1)
+        time = time.later(self.margin + SMOOTHED_FRAMES // 2)
+        odds, gates, prior = self.body(inputs, time).split([1, MAPS, CANDIDATES], -1)
+        cues = time.held("heard", cues, sum(_DILATIONS))
         logits = prior + ((1 + gates[..., None]) * cues.maps).sum(-2)
         logits = logits.detach().masked_fill(self.out_of_range, -1e4)
         best, choice = logits.max(-1)
-        if self.memory is not None:
+        if time.memory is not None:
             choice = torch.where(odds[..., 0] > least, choice, -1)
         else:
+            frames = self.framing.frame_lengths(waveform, lengths)
             choice = self.smooth(odds - least + 0.5 * (logits - best[..., None]), frames)
         return peak_frequency(cues.salience, choice, F_MIN, *self.search), odds[..., 0]

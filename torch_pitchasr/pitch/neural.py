@@ -1,13 +1,17 @@
 """The default tracker: learned combs over the spectrum, weighed by a small network."""
 
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torch_pitchasr import released
 from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.dsp.gradients import register_tunable
-from torch_pitchasr.dsp.packaged import LATEST, Weights, load_packaged, replacement_for
+from torch_pitchasr.dsp.packaged import LATEST, Weights, load_packaged
+from torch_pitchasr.dsp.steps import Steps
+from torch_pitchasr.dsp.timeline import Timeline
 from torch_pitchasr.pitch.base import PitchTracker
 from torch_pitchasr.pitch.network import F_MAX, F_MIN, PitchNetwork
 from torch_pitchasr.pitch.network_v1 import PitchNetworkV1
@@ -39,25 +43,22 @@ class NeuralTracker(PitchTracker):
         super().__init__(framing, f_min, f_max, (F_MIN, F_MAX), causal)
         if not 0 < threshold < 1:
             raise ValueError(f"threshold is a probability, which {threshold} is not")
-        self.network = load_packaged(lambda: self._network(weights == "v1"), "pitch", weights)
+        build: Any = partial(PitchNetworkV1, causal=causal) if weights == "v1" else PitchNetwork
+        self.network = load_packaged(partial(build, framing, f_min, f_max), "pitch", weights)
+        self.look_ahead = self.network.look_ahead if causal else None
         register_tunable(self, "threshold", threshold, learnable)
 
-    def _network(self, first_generation: bool) -> PitchNetwork | PitchNetworkV1:
-        kind = PitchNetworkV1 if first_generation else PitchNetwork
-        return kind(self.framing, self.f_min, self.f_max, self.memory)
-
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:
-        first_generation = f"{prefix}network.body.layers.0.weight" in state
-        if first_generation or f"{prefix}network.combs" in state:
-            self.network = replacement_for(self.network, lambda: self._network(first_generation))
+        released.follow_generation(self, state, prefix)
         super()._load_from_state_dict(state, prefix, *rest)
 
-    @property
-    def look_ahead(self) -> int | None:  # type: ignore[override]
-        return None if self.memory is None else self.network.look_ahead
-
-    def _track(self, waveform: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
+    def _track(
+        self, waveform: Tensor, lengths: Tensor | None, time: Steps | None = None
+    ) -> tuple[Tensor, Tensor]:
         least = torch.logit(self.threshold, 1e-4)
-        f0, odds = self.network.track(waveform, lengths, least)
+        frames = None if lengths is None else self.framing.count(lengths)
+        f0, odds = self.network.track(
+            waveform, lengths, time or Timeline(frames, self.memory), least
+        )
         # The value is the network's own; the gradient also reaches the threshold.
         return f0, torch.sigmoid(odds + (least.detach() - least))

@@ -4,6 +4,7 @@ import inspect
 from typing import Any
 
 from torch_pitchasr.dsp.packaged import LATEST
+from torch_pitchasr.dsp.submodule import on_host
 from torch_pitchasr.pitch import pitch_tracker
 from torch_pitchasr.vocoders.adaptive import AdaptiveVocoder
 from torch_pitchasr.vocoders.base import Vocoder
@@ -19,6 +20,7 @@ VOCODERS: dict[str, type[Vocoder]] = {
 }
 
 
+@on_host
 def vocoder(name: str, sample_rate: int = 16000, **settings: Any) -> Vocoder:
     """Build a vocoder by name. ``order`` is 39 by default; each class lists its other settings.
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_pitchasr.dsp.boundary import FullPrecision, check_batch, full_precision, like_input
+from torch_pitchasr.dsp.boundary import check_batch, full_precision, like_input
 from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.dsp.gradients import safe_sqrt
 from torch_pitchasr.dsp.groups import only_where
@@ -22,6 +22,7 @@ from torch_pitchasr.dsp.padding import (
     zero_padding,
 )
 from torch_pitchasr.dsp.spectrum import fft_size
+from torch_pitchasr.dsp.submodule import Submodule
 from torch_pitchasr.features.mel_cepstra import MelCepstrum, mel_alpha
 from torch_pitchasr.kernels.sequences import running_minimum
 from torch_pitchasr.pitch import DEFAULT_TRACKER, pitch_tracker
@@ -35,7 +36,7 @@ _SMEARED_HUM_HZ, _SMEARED_FRAMES = 250.0, 6
 """How far analysis and synthesis spread mains hum, and a click to each side."""
 
 
-class Vocoder(FullPrecision):
+class Vocoder(Submodule):
     """Parameters are named tuples of ``(batch, frames, ...)`` tensors, with a frame every 5 ms.
 
     Each has ``f0`` in hertz, 0 where unvoiced, and ends with ``lengths`` in samples.
@@ -87,15 +88,15 @@ class Vocoder(FullPrecision):
     def _restoring_gain(
         self, samples: Tensor, lengths: Tensor | None, spoken: Tensor, speed: float
     ) -> Tensor:
-        """What gives ``spoken`` the energy of ``samples``, unless hum or intruders make it up."""
+        """What gives ``spoken`` the energy of ``samples``, unless hum or transients make it up."""
         framing = self.tracker.framing
         given, made = (
             framing.split(pad(x, (framing.frame_length,) * 2)) for x in (samples, spoken)
         )
         power = frame_power(given, self.rumble)
         frames = framing.count(full_lengths(samples, lengths) + 2 * framing.frame_length)
-        intruding = speech_level(power, frames).intruding.to(power.dtype)
-        counted = running_minimum(1 - intruding, _SMEARED_FRAMES, _SMEARED_FRAMES)
+        transient = speech_level(power, frames).transient.to(power.dtype)
+        counted = running_minimum(1 - transient, _SMEARED_FRAMES, _SMEARED_FRAMES)
         sound, whole = (power * counted).sum(1, True), given.square().mean(-1)
         # Leaving hum out costs a low voice its fundamental, so it is done only where there is hum.
         hums = sound < 0.8 * (whole * counted).sum(1, True)

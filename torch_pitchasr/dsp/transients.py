@@ -23,9 +23,9 @@ def _tones(sevens: Tensor) -> Tensor:
     return dilate(_moves_less(sevens, _LEAST_MOVEMENT), 6, 6)
 
 
-def beeps(power: Tensor, intruding: Tensor) -> Tensor:
-    """The intruders that hold their level. Unlike a knock, they are never a short vowel."""
-    return intruding & _tones(pad(power.detach() * intruding, (3, 3)).unfold(1, 7, 1))
+def beeps(power: Tensor, transient: Tensor) -> Tensor:
+    """The transients that hold their level. Unlike a knock, they are never a short vowel."""
+    return transient & _tones(pad(power.detach() * transient, (3, 3)).unfold(1, 7, 1))
 
 
 def loudest_nuclei(power: Tensor) -> Tensor:
@@ -39,7 +39,9 @@ def loudest_nuclei(power: Tensor) -> Tensor:
     return pad(held, (0, _NUCLEI)).topk(_NUCLEI).values
 
 
-def intruders(power: Tensor, nuclei: Tensor, noise: Tensor, headroom: float = _HEADROOM) -> Tensor:
+def loud_transients(
+    power: Tensor, nuclei: Tensor, noise: Tensor, headroom: float = _HEADROOM
+) -> Tensor:
     """The frames with ``headroom`` times the power of any syllable, and their flanks.
 
     Where no syllable stands out of the ``noise``, the loud sound may be all there is, so it stays.
