@@ -57,7 +57,7 @@ def overlap(folder: Path) -> str:
             return list(map(result, lengths.tolist()))
 
         engine = Engine(compute, reader, pa.Running(device="cpu", memory=13_000))
-        engine.appetite = 10e6  # A third of 40 GB, and a module in the middle of the range.
+        engine.bytes_per_second = 10e6  # A third of 40 GB, and a module in the middle of the range.
         fill(store, engine, utterances, join_blocks)
 
     reading = timed(lambda: [len(reader.whole(u).waveform) for u in utterances]).seconds

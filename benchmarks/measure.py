@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from torch_pitchasr.corpus.appetite import release_freed_memory
+from torch_pitchasr.corpus.memory import release_freed_memory
 
 _STATUS, _RESET = Path("/proc/self/status"), Path("/proc/self/clear_refs")
 _ROUNDS = 7

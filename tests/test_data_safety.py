@@ -11,8 +11,8 @@ import soundfile
 import torch_pitchasr as pa
 from tests.signals import spoken, tone_words, write_corpus
 from torch_pitchasr.corpus import formats
-from torch_pitchasr.hmm.words import Phone, Word, without_overlaps
 from torch_pitchasr.io.transcripts import textgrid
+from torch_pitchasr.search.words import Phone, Word, without_overlaps
 
 CLIPS = tone_words(4)
 

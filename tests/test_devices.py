@@ -81,7 +81,7 @@ def test_no_value_becomes_an_index_out_of_range(name):
         expected = tree_leaves(run(module, waveform[3:], torch.tensor([3200])))[0]
         for kernels in dispatch.definitions_only, torch.no_grad:
             with kernels(), pytest.MonkeyPatch.context() as patch:
-                patch.setattr("torch_pitchasr.dsp.boundary._readable", lambda _: False)
+                patch.setattr("torch_pitchasr.dsp.boundary.is_readable", lambda _: False)
                 result = run(module, waveform, torch.tensor([3200, 3200, -5, 10**6]))
             assert (tree_leaves(result)[0][3] - expected[0]).abs().median() < 0.02
 

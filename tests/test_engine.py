@@ -70,7 +70,7 @@ def test_a_frugal_module_on_the_cpu_gets_huge_batches_only_when_memory_is_given(
     for memory in None, 100:
         running = pa.Running(device="cpu", memory=memory)
         engine = Engine(lambda *_: [], AudioReader(pa.Reading(), None), running)
-        engine.appetite = 1e5
+        engine.bytes_per_second = 1e5
         seconds[memory] = engine.batch_seconds
     assert seconds == {None: min(1000, 40 * torch.get_num_threads()), 100: 1000}
 

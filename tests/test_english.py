@@ -12,8 +12,8 @@ from torch.nn.functional import pad
 import torch_pitchasr as pa
 from recipes.digits import DIGITS, an4
 from tests.signals import melody, spoken, write_corpus
-from torch_pitchasr.hmm import alignment
 from torch_pitchasr.recognizer import ENGLISH_MODEL
+from torch_pitchasr.search import alignment
 
 CLIPS = spoken(16000)
 
@@ -116,8 +116,7 @@ def test_a_long_recording_is_aligned_in_windows(english, monkeypatch):
     parts = [pad(clip.waveform, (0, 90000 * (clip is CLIPS[1]))) for clip in CLIPS * 2]
     waveform, words = torch.cat(parts), [word for clip in CLIPS * 2 for word in clip.words]
     (whole,) = english.align(waveform, [words])
-    for module in alignment, pa.recognizer:
-        monkeypatch.setattr(module, "WINDOW_SECONDS", 6)
+    monkeypatch.setattr(alignment, "WINDOW_SECONDS", 6)
     monkeypatch.setattr(alignment, "_TRUSTED_SECONDS", 4)
     (pieced,) = english.align(waveform, [words])
     assert [word.start for word in pieced] == pytest.approx(

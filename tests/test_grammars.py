@@ -10,18 +10,18 @@ from hypothesis import strategies as st
 import torch_pitchasr as pa
 from tests.mutations import SEEDED, mutated
 from tests.signals import spoken
-from torch_pitchasr.hmm.grammar import spelling_out
-from torch_pitchasr.hmm.jsgf import parse_jsgf
 from torch_pitchasr.io.grammars import read_grammar, read_lexicon
+from torch_pitchasr.search.grammar import spelling_out
+from torch_pitchasr.search.jsgf import parse_jsgf
 
 HMM = pa.nn.HMM.of_words({"a": 2, "b": 2}, 1)
 
 
-def score_of(graph, words):
+def score_of(graph, words, hmm=HMM):
     """The best path through frames that can only be these words."""
     states = [0, 2, *(state for word in words for state in {"a": (3, 4), "b": (5, 6)}[word])]
     scores = torch.eye(7)[states].log()[None]
-    return HMM.best_path(scores, torch.tensor([len(states)]), graph)[0].item()
+    return hmm.best_path(scores, torch.tensor([len(states)]), graph)[0].item()
 
 
 def grown(parts):
@@ -60,7 +60,7 @@ def test_only_words_that_may_repeat_pay_the_repeat_penalty(rule, repeated):
     wary = HMM.rebuilt(repeat_penalty=7.0)
     plain = score_of(HMM.graphs([grammar.arcs]), "abb")
     for graph in wary.graphs([grammar.arcs]), wary.transcript_graphs([["a", "b", "b"]], grammar):
-        assert plain - score_of(graph, "abb") == pytest.approx(7 * repeated, abs=1e-4)
+        assert plain - score_of(graph, "abb", wary) == pytest.approx(7 * repeated, abs=1e-4)
     assert score_of(wary.transcript_graphs([["a", "b", "b"]], grammar), "ab") == -math.inf
 
 

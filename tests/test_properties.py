@@ -25,7 +25,6 @@ from torch_pitchasr.features.rasta import Rasta
 from torch_pitchasr.features.smoothing import NonlinearSmoothing
 from torch_pitchasr.masks.imputation import impute
 from torch_pitchasr.masks.snr import SNRMask
-from torch_pitchasr.noise.extrapolation import NoiseExtrapolation
 from torch_pitchasr.noise.snr import utterance_snr
 from torch_pitchasr.noise.subtraction import SpectralSubtraction
 from torch_pitchasr.noise.tunnelling import TunnelNoise
@@ -137,7 +136,7 @@ SMOOTH_STAGES = {
         torch.nn.Sequential(Cepstra(5, 3), MeanNormalization(), Deltas(2)).double(),
         [(1, 8, 5)],
     ),
-    "extrapolation": (lambda x: NoiseExtrapolation(2)(x, KNOWN, KNOWN >= 0), [(1, 8, 3)]),
+    "extrapolation": (lambda x: functional.extrapolate_noise(x, KNOWN, KNOWN >= 0, 2), [(1, 8, 3)]),
     "snr": (
         lambda x, n: utterance_snr(x, n, KNOWN, KNOWN >= 0),
         [(1, 8)] * 2,

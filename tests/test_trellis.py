@@ -6,7 +6,6 @@ from torch.testing import assert_close
 
 import torch_pitchasr as pa
 from tests.agreement import assert_agree
-from torch_pitchasr.hmm.jsgf import parse_jsgf
 from torch_pitchasr.kernels.checks import doubled, random_trellis
 from torch_pitchasr.kernels.dispatch import gradients_of
 from torch_pitchasr.kernels.trellis import (
@@ -18,6 +17,7 @@ from torch_pitchasr.kernels.trellis import (
     forward_score,
     viterbi,
 )
+from torch_pitchasr.search.jsgf import parse_jsgf
 
 GRAMMARS = ["[a] (b | /*c*/ a)+", "(/3/ a | /1/ b [a])*", "b b"]
 

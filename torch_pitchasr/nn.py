@@ -1,9 +1,10 @@
-"""The stages and the HMM as modules. Each works alone, and in its slot of a ``Frontend``."""
+"""The stages, the HMM and the decoder. A stage works alone, and in its slot of a ``Frontend``."""
 
 from torch_pitchasr.dsp.conditioning import Conditioning, Scaling
 from torch_pitchasr.dsp.deltas import Deltas
 from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.dsp.kaldi import KaldiSpectrum
+from torch_pitchasr.dsp.mel import Logarithm
 from torch_pitchasr.dsp.spectrum import Spectrogram
 from torch_pitchasr.features.autocorrelation import SiftedAutocorrelation
 from torch_pitchasr.features.cepstra import Cepstra, MeanNormalization
@@ -19,7 +20,6 @@ from torch_pitchasr.features.spectra import MelSpectrum
 from torch_pitchasr.frontends import Frontend
 from torch_pitchasr.hmm.mixtures import GaussianMixtures
 from torch_pitchasr.hmm.model import HMM
-from torch_pitchasr.hmm.recursions import ForwardBackward, Viterbi
 from torch_pitchasr.masks.denoiser import Denoiser
 from torch_pitchasr.masks.gain import MaskGain, SpeechShareGain
 from torch_pitchasr.masks.harmonicity import HarmonicMask
@@ -33,13 +33,20 @@ from torch_pitchasr.noise.tunnelling import TunnelNoise
 from torch_pitchasr.noise.vad import VoiceActivityDetector
 from torch_pitchasr.pitch.comb import CombTracker
 from torch_pitchasr.pitch.neural import NeuralTracker
+from torch_pitchasr.search.builder import GraphBuilder
+from torch_pitchasr.search.chains import ForwardBackward, Viterbi
+from torch_pitchasr.search.ctc_topology import CTCTopology
+from torch_pitchasr.search.decoder import Decoder
+from torch_pitchasr.search.hmm_topology import HMMTopology
 
 __all__ = [
     "HMM",
+    "CTCTopology",
     "Cepstra",
     "Cochleagram",
     "CombTracker",
     "Conditioning",
+    "Decoder",
     "Deltas",
     "Denoiser",
     "EdgeNoise",
@@ -48,10 +55,13 @@ __all__ = [
     "Framing",
     "Frontend",
     "GaussianMixtures",
+    "GraphBuilder",
+    "HMMTopology",
     "HarmonicMask",
     "Imputation",
     "KaldiSpectrum",
     "LearnedMask",
+    "Logarithm",
     "MaskGain",
     "MeanNormalization",
     "MelSpectrum",

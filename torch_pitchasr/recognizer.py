@@ -1,46 +1,37 @@
 """A front end, an HMM and a grammar, saved and loaded as one."""
 
-import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torch_pitchasr.dsp.boundary import as_float, check_batch, full_precision
-from torch_pitchasr.dsp.conditioning import Conditioning
-from torch_pitchasr.dsp.framing import Framing
+from torch_pitchasr.dsp.blocks import needs_blocks
 from torch_pitchasr.dsp.packaged import ASSETS
-from torch_pitchasr.dsp.padding import full_lengths, zero_padding
-from torch_pitchasr.dsp.resample import resample, resampled_lengths
+from torch_pitchasr.dsp.preparing import prepared_batch
+from torch_pitchasr.dsp.submodule import Submodule, on_host, with_every_parameter
 from torch_pitchasr.frontends import Frontend, FrontendOutput
 from torch_pitchasr.frontends.copies import changed
-from torch_pitchasr.hmm.alignment import WINDOW_SECONDS, align_in_windows, with_any_speech
-from torch_pitchasr.hmm.compensation import compensated_scores
-from torch_pitchasr.hmm.confidence import unit_posteriors, word_evidence
-from torch_pitchasr.hmm.grammar import Grammar, word_chain
-from torch_pitchasr.hmm.graphs import Graph
-from torch_pitchasr.hmm.lexicon import Pronunciations, spoken_words
 from torch_pitchasr.hmm.model import HMM
-from torch_pitchasr.hmm.paths import Spoken, words_along
-from torch_pitchasr.hmm.phones import PhoneHMM
-from torch_pitchasr.hmm.pruning import pruned_scores, shortlisted_scores
-from torch_pitchasr.hmm.words import Word, accepted, timed_words
 from torch_pitchasr.io.grammars import read_grammar, read_lexicon
 from torch_pitchasr.io.htk_import import import_htk
+from torch_pitchasr.io.modules import frontend_in
 from torch_pitchasr.io.recognizers import read_recognizer, write_recognizer
 from torch_pitchasr.pitch import PitchTrack
+from torch_pitchasr.scoring import Scorer
+from torch_pitchasr.search.decoder import Decoder
+from torch_pitchasr.search.grammar import Grammar
+from torch_pitchasr.search.graphs import Graph
+from torch_pitchasr.search.paths import Spoken
+from torch_pitchasr.search.words import Word
+from torch_pitchasr.text.lexicon import Pronunciations, spoken_words
+from torch_pitchasr.transcriber import Transcriber
 
 PACKAGED_MODEL, ENGLISH_MODEL = ASSETS / "digits.safetensors", ASSETS / "english.safetensors"
-_MOST_NODES_IN_FULL = 2000
-_SEARCH_BEAM = 40.0
-"""Of a larger graph, in log likelihood times the acoustic scale."""
-_WORD_UNDER_BEEP = -5.0
-"""Its log likelihood beside silence's: enough against insertions, and a word can go on through."""
 
 
-class Recognizer(nn.Module):
+class Recognizer(Submodule):
     """Waveforms to words.
 
     Calling it gives differentiable state scores. :meth:`transcribe`, :meth:`recognize` and
@@ -64,27 +55,23 @@ class Recognizer(nn.Module):
         reject: bool = False,
     ) -> None:
         super().__init__()
-        expected = sum(stream.n_channels for stream in hmm.streams)
-        if frontend.n_features != expected:
-            raise ValueError(
-                f"{frontend.name} gives {frontend.n_features} features, the HMM takes {expected}"
-            )
-        if frontend.has_mask and frontend.marginalizes and frontend.floor is None:
-            raise ValueError("a decoder's mask needs a log spectrum and its deltas as first stream")
-        if frontend.settings.append_mask:
-            raise ValueError("an HMM takes the mask beside the features, not appended to them")
-        if pmc and (
-            frontend.has_mask
-            or [s.kind for s in frontend.streams] not in (["mel"], ["mel cepstra"])
-        ):
-            raise ValueError("PMC needs fbank, or mfcc with mean_normalization=False")
-        if beam is not None and not beam > 0:
-            raise ValueError(f"the beam is a positive log likelihood, which {beam} is not")
         self.frontend, self.hmm, self.pmc, self.beam = frontend, hmm, pmc, beam
         self.grammar, self.reject = grammar, reject
         self.tuning: Any = None
         """The report of the :func:`~torch_pitchasr.tune` that made it."""
         self._built: tuple[Any, Graph] | None = None
+        self._scorer.check()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_built": None}
+
+    @property
+    def _scorer(self) -> Scorer:
+        return Scorer(self.frontend, self.hmm, self.pmc, self.beam, lambda: self.graph)
+
+    @property
+    def decoder(self) -> Decoder:
+        return self.hmm.decoder
 
     @property
     def sample_rate(self) -> int:
@@ -99,22 +86,19 @@ class Recognizer(nn.Module):
         return self.hmm.log_transitions.device
 
     @property
+    def _graph_depends_on(self) -> tuple[Any, ...]:
+        return self.hmm, id(self.hmm.log_transitions), self.grammar, self.device
+
+    @property
     def graph(self) -> Graph:
         """What it decodes with, built once."""
-        built_from = self.hmm, self.hmm.repeat_penalty, self.grammar, self.device
-        if self._built is None or self._built[0] != built_from:
-            if self.grammar is None and isinstance(self.hmm, PhoneHMM):
-                raise ValueError(
-                    "say what may be said: give words or a grammar (--words, --grammar)"
-                )
+        if self._built is None or self._built[0] != self._graph_depends_on:
             with torch.inference_mode(False):
-                graph = (
-                    self.hmm.graphs([self.grammar.arcs]) if self.grammar else self.hmm.word_loop()
-                )
-            self._built = built_from, graph
+                self._built = self._graph_depends_on, self.hmm.graph_of(self.grammar)
         return self._built[1]
 
     @classmethod
+    @on_host
     def load(
         cls, path: str | Path | None = None, *, frontend: Frontend | None = None
     ) -> "Recognizer":
@@ -125,6 +109,7 @@ class Recognizer(nn.Module):
         return read_recognizer(cls, PACKAGED_MODEL if path is None else path, frontend).eval()
 
     @classmethod
+    @on_host
     def english(
         cls,
         words: Sequence[str] | Path | None = None,
@@ -159,10 +144,8 @@ class Recognizer(nn.Module):
 
     def replaced(self, **parts: Any) -> "Recognizer":
         """A recogniser that shares all but these of its arguments."""
-        own = {
-            name: getattr(self, name)
-            for name in ("frontend", "hmm", "pmc", "beam", "grammar", "reject")
-        }
+        names = "frontend", "hmm", "pmc", "beam", "grammar", "reject"
+        own = {name: getattr(self, name) for name in names}
         return Recognizer(**own | parts).train(self.training)
 
     def with_grammar(
@@ -181,8 +164,6 @@ class Recognizer(nn.Module):
         """
         hmm = self.hmm
         if pronunciations is not None:
-            if not isinstance(hmm, PhoneHMM):
-                raise ValueError("a model of whole words takes no pronunciations")
             hmm = hmm.with_pronunciations(read_lexicon(pronunciations))
         chosen, name = read_grammar(words, grammar)
         other = self.replaced(
@@ -198,19 +179,21 @@ class Recognizer(nn.Module):
                 raise ValueError(f"{name}: {error}") from error
         return other
 
-    def with_frontend(self, name: str | None = None, **settings: Any) -> "Recognizer":
+    def with_frontend(
+        self, name: str | Path | Frontend | None = None, **settings: Any
+    ) -> "Recognizer":
         """This HMM behind other settings, or behind another front end with the same features.
 
-        That can be another mask on the same log-mels, or a front end that matches one stream of
-        several: the packaged model takes `fbank`, `mfcc` and every mask on log-mels.
+        That is a name, a module or its file. It can be another mask on the same log-mels, or match
+        one stream of several: the packaged model takes `fbank`, `mfcc` and every mask on log-mels.
         """
-        other, hmm = changed(self.frontend, name, settings), self.hmm
-        if other.streams != self.frontend.streams:
-            if len(other.streams) > 1 or other.streams[0] not in self.frontend.streams:
-                raise ValueError(
-                    f"a {self.frontend.name} model cannot take these {other.name} features"
-                )
-            hmm = hmm.single_stream(self.frontend.streams.index(other.streams[0]))
+        given, own = frontend_in(name), self.frontend
+        other = changed(own, name, settings) if given is None else changed(given, None, settings)  # type: ignore[arg-type]
+        hmm, fits = self.hmm, other.streams == own.streams
+        if not fits and len(other.streams) == 1 and other.streams[0] in own.streams:
+            hmm, fits = hmm.single_stream(own.streams.index(other.streams[0])), True
+        if not fits or (given is not None and given.framing != own.framing):
+            raise ValueError(f"a {own.name} model cannot take these {other.name} features")
         return self.replaced(frontend=other.to(hmm.log_transitions), hmm=hmm)
 
     def forward(
@@ -218,30 +201,12 @@ class Recognizer(nn.Module):
     ) -> tuple[Tensor, Tensor]:
         """State log likelihoods ``(batch, frames, states)``, and lengths in frames."""
         out = self.frontend(waveform, lengths, f0)
-        return self.scores(out), out.lengths
+        scores = self.scores(out)
+        return with_every_parameter(scores, self.hmm) if self.training else scores, out.lengths
 
     def scores(self, out: FrontendOutput, needed: Tensor | None = None) -> Tensor:
         """The state log likelihoods of a front end's output."""
-        return self._scores(out, needed)[0]
-
-    def _scores(self, out: FrontendOutput, needed: Tensor | None) -> tuple[Tensor, Tensor | None]:
-        """Those, and a neural stream's own, which cover every state whatever is ``needed``."""
-        hmm, mask = self.hmm, out.mask if self.frontend.marginalizes else None
-        if self.pmc:
-            basis = self.frontend.cepstra and self.frontend.cepstra.basis
-            return compensated_scores(hmm, *out[:2], self.frontend.n_statics, basis), None
-        if (
-            self.beam
-            and needed is None
-            and hmm.neural_stream is None
-            and not torch.is_grad_enabled()
-        ):
-            return pruned_scores(hmm, out.features, out.lengths, mask, self.beam, self.graph), None
-        if hmm.neural_stream is None or needed is None or torch.is_grad_enabled():
-            streams = hmm.stream_scores(out.features, out.lengths, mask, needed)
-        else:
-            streams = shortlisted_scores(hmm, out.features, out.lengths, mask, needed)
-        return hmm.weighted(streams), streams.get(hmm.neural_stream)  # type: ignore[arg-type]
+        return self._scorer.scores(out, needed)[0]
 
     def best_path(self, waveform: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The best path's score, and its node of :attr:`graph` at each frame.
@@ -267,12 +232,13 @@ class Recognizer(nn.Module):
         return self.hear(*self._prepared(waveform, lengths, sample_rate))
 
     def hear(self, waveform: Tensor, lengths: Tensor) -> list[list[Word]]:
-        """:meth:`recognize` without its checks."""
-        out, conditioning = self.frontend(waveform, lengths), self.frontend.conditioning
-        if out.mask is not None or not isinstance(conditioning, Conditioning):
-            return self.decode(out)
-        # With no mask to hide it, a beep would be taken for a word.
-        return self._accepted(out, conditioning.beeps(waveform, lengths))
+        """:meth:`recognize` without its checks. An item over a minute is scored in blocks."""
+        transcriber = Transcriber(self._scorer)
+        if needs_blocks(waveform, self.frontend.framing, self):
+            items = (item[:length] for item, length in zip(waveform, lengths.tolist(), strict=True))
+            return self._accepted([transcriber.words_in_blocks(item, self.graph) for item in items])
+        out, beeps = self._scorer.heard(waveform, lengths)
+        return self._accepted(transcriber.words_in(out, self.graph, beeps))
 
     @torch.no_grad()
     def align(
@@ -299,21 +265,7 @@ class Recognizer(nn.Module):
         self, waveform: Tensor, lengths: Tensor, transcripts: Sequence[Sequence[str]]
     ) -> list[list[Word]]:
         """:meth:`align` without its checks. An item that is too short lacks some words or all."""
-        if waveform.shape[1] <= WINDOW_SECONDS * self.sample_rate:
-            return self.decode(self.frontend(waveform, lengths), transcripts)
-        return [
-            align_in_windows(self._align_window, item[:length], words, self.frontend.framing)
-            for item, length, words in zip(waveform, lengths.tolist(), transcripts, strict=True)
-        ]
-
-    def check_alignable(self, transcripts: Mapping[str, Sequence[str]]) -> None:
-        """A model of phones aligns any word, and one of whole words only its own."""
-        if not isinstance(self.hmm, PhoneHMM):
-            self.hmm.check_words(transcripts)
-
-    def _align_window(self, samples: Tensor, words: Sequence[str], open_ended: bool) -> list[Word]:
-        out = self.frontend(samples[None])
-        return self._timed(self._forced(out, [words], open_ended))[0]
+        return Transcriber(self._scorer).aligned_at_any_length(waveform, lengths, transcripts)
 
     @torch.no_grad()
     def decode(
@@ -321,85 +273,22 @@ class Recognizer(nn.Module):
     ) -> list[list[Word]]:
         """The timed words in a front end's output. ``transcripts`` force an alignment."""
         if transcripts is not None:
-            return self._timed(self._forced(out, transcripts))
-        return self._accepted(out)
-
-    def _accepted(self, out: FrontendOutput, beeps: Tensor | None = None) -> list[list[Word]]:
-        found = self._timed(self.search(out, beeps=beeps))
-        if not self.reject:
-            return found
-        one_by_one = self.grammar is None or self.grammar.is_loop
-        return [accepted(words, self.hmm.rejection_threshold, one_by_one) for words in found]
+            return Transcriber(self._scorer).aligned(out, transcripts)
+        return self._accepted(Transcriber(self._scorer).words_in(out, self.graph, None))
 
     def search(
         self, out: FrontendOutput, graph: Graph | None = None, beeps: Tensor | None = None
     ) -> list[tuple[list[Spoken], Any]]:
         """For each item, the words on its best path, and the evidence for each of them."""
-        hmm, forced, graph = self.hmm, graph is not None, graph or self.graph
-        unknown = forced and bool((graph.states == hmm.n_states).any())
-        # Without a network, the evidence for a word needs the scores of all its rivals.
-        spare = hmm.neural_stream is not None and not unknown
-        scores, neural = self._scores(out, graph.uses(hmm.n_states) if spare else None)
-        if beeps is not None:
-            in_word = hmm.state_units() < len(hmm.units)
-            scores = torch.where(beeps[..., None], _WORD_UNDER_BEEP * in_word, scores)
-        judged = hmm.acoustic_scale * scores if neural is None else neural
-        posteriors = unit_posteriors(judged, hmm.state_units(), len(hmm.units)).cpu().numpy()
-        large = not forced and graph.states.shape[1] > _MOST_NODES_IN_FULL
-        beam = _SEARCH_BEAM / hmm.acoustic_scale if large else None
-        _, paths = hmm.best_path(
-            with_any_speech(scores) if unknown else scores, out.lengths, graph, beam
-        )
-        items = zip(words_along(paths, graph), posteriors, out.lengths.tolist(), strict=True)
-        return [(words, word_evidence(frames[:length], words)) for words, frames, length in items]
+        return Transcriber(self._scorer).search(out, graph or self.graph, beeps, graph is not None)
 
-    def _forced(
-        self, out: FrontendOutput, transcripts: Sequence[Sequence[str]], open_ended: bool = False
-    ) -> list[tuple[list[Spoken], Any]]:
-        self.check_alignable({f"transcript {i}": words for i, words in enumerate(transcripts)})
-        return self.search(out, self.hmm.graphs(list(map(word_chain, transcripts)), open_ended))
-
-    def _timed(self, found: list[tuple[list[Spoken], Any]]) -> list[list[Word]]:
-        return [timed_words(*item, self.hmm, self.frontend.framing) for item in found]
+    def _accepted(self, found: list[list[Word]]) -> list[list[Word]]:
+        one_by_one = self.grammar is None or self.grammar.is_loop
+        return [self.decoder.accepted(w, one_by_one) for w in found] if self.reject else found
 
     def _prepared(
-        self, waveform: Tensor, lengths: Tensor | None, sample_rate: int | None
+        self, waveform: Tensor, lengths: Tensor | None, rate: int | None
     ) -> tuple[Tensor, Tensor]:
-        """The batch, checked, on the model's device and at its rate."""
-        sample_rate = sample_rate or self.sample_rate
-        if sample_rate < 1000:
-            raise ValueError(f"sample_rate is in hertz, and {sample_rate} is too low for speech")
-        framing = Framing(sample_rate, self.frontend.framing.frame_duration)
-        waveform, on_host = (
-            as_float(waveform),
-            None if lengths is None else torch.as_tensor(lengths).cpu(),
-        )
-        waveform, lengths = check_batch(
-            waveform[None] if waveform.dim() == 1 else waveform, on_host, framing
-        )
-        if lengths is None:
-            _warn_if_stereo(waveform)
-        finite = (
-            zero_padding(waveform.isfinite().logical_not_(), lengths).any(1).logical_not_().tolist()
-        )
-        for item, length in enumerate(full_lengths(waveform, lengths).tolist()):
-            if length < framing.frame_length:
-                problem = "empty" if length <= 0 else f"shorter than one frame ({length} samples)"
-                raise ValueError(f"item {item} is {problem}")
-            if not finite[item]:
-                raise ValueError(f"item {item} holds NaN or infinite samples")
-        waveform = waveform.to(self.hmm.log_transitions)
-        with full_precision(waveform):
-            resampled = resample(waveform, sample_rate, self.sample_rate, lengths)
-        return resampled, resampled_lengths(
-            full_lengths(waveform, lengths), sample_rate, self.sample_rate
-        )
-
-
-def _warn_if_stereo(waveform: Tensor) -> None:
-    if len(waveform) == 2 and torch.cosine_similarity(waveform[0], waveform[1], dim=0).abs() > 0.3:
-        warnings.warn(
-            "the two rows look like the channels of one recording, and are read as two recordings; "
-            "pass waveform.mean(0, keepdim=True) for one, or lengths to confirm two",
-            stacklevel=4,
+        return prepared_batch(
+            waveform, lengths, rate, self.frontend.framing, self.hmm.log_transitions
         )

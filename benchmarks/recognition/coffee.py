@@ -15,8 +15,7 @@ from benchmarks.measure import in_turns
 from benchmarks.recognition import systems
 from recipes.held_out import RATE
 from torch_pitchasr.evaluation import markdown_table
-from torch_pitchasr.hmm.grammar import WordArc, spelling_out
-from torch_pitchasr.hmm.words import accepted
+from torch_pitchasr.search.grammar import WordArc, spelling_out
 
 GRAMMAR = Path(__file__).with_name("coffee.jsgf").read_text()
 SNRS, STREAM_SNRS = range(6, 25, 3), (6, 15, 24)
@@ -56,10 +55,7 @@ def report(options: argparse.Namespace) -> str:
             if snr in STREAM_SNRS
             else {"ours": systems.recognized(model, clips)}
         )
-        threshold = model.hmm.rejection_threshold
-        heard["ours, with rejection"] = [
-            accepted(words, threshold, False) for words in heard["ours"]
-        ]
+        heard["ours, with rejection"] = list(map(model.decoder.accepted, heard["ours"]))
         heard["PocketSphinx"] = systems.sphinx_heard(options, f"coffee {snr}", GRAMMAR, clips)
         for name, found in heard.items():
             filled = (slots(model.grammar.arcs, (word.word for word in words)) for words in found)

@@ -37,7 +37,7 @@ def on_simulated(module: nn.Module) -> Iterator[None]:
             for store in part._buffers, part._parameters:
                 store.update(moved(dict(store)))
         if graph is not None:
-            module._built = (*module._built[0][:-1], module.device), moved(graph)
+            module._built = module._graph_depends_on, moved(graph)
         yield
 
 

@@ -11,7 +11,7 @@ import torch
 import torch_pitchasr as pa
 from recipes.english.tasks import Task
 from torch_pitchasr.evaluation.results import error_counts
-from torch_pitchasr.hmm.confidence import UNCALIBRATED, confidences, fit_calibration
+from torch_pitchasr.search.confidence import UNCALIBRATED, confidences, fit_calibration
 
 MASKED_WEIGHTS, PENALTIES = (0.02, 0.04, 0.07, 0.1, 0.15), (0.0, 4.0, 8.0, 12.0, 18.0, 26.0)
 

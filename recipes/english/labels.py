@@ -16,10 +16,10 @@ from recipes.broad.teachers import Transcript, transcripts
 from recipes.common import cached, stage
 from torch_pitchasr.data import pad_batch
 from torch_pitchasr.data.clips import length_buckets
-from torch_pitchasr.hmm.alignment import with_any_speech
-from torch_pitchasr.hmm.confidence import unit_posteriors
-from torch_pitchasr.hmm.grammar import word_chain
+from torch_pitchasr.hmm.phones import with_any_speech
 from torch_pitchasr.hmm.topology import SILENCE_STATES
+from torch_pitchasr.search.confidence import unit_posteriors
+from torch_pitchasr.search.grammar import word_chain
 
 FRAMING = pa.nn.Framing(RATE)
 UNKNOWN = -1

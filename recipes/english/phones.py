@@ -9,8 +9,8 @@ import torch_pitchasr as pa
 from recipes.broad import corpora
 from recipes.broad.pool import RATE, Pool, Recording
 from recipes.common import stage
-from torch_pitchasr.hmm.lexicon import Lexicon
 from torch_pitchasr.io.grammars import read_lexicon
+from torch_pitchasr.text.lexicon import Lexicon
 
 TIED_STATES = 800
 _ONE_COMMAND_IN = 6

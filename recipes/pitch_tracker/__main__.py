@@ -10,7 +10,7 @@ from recipes.broad.training import started, train_network, training_arguments
 from recipes.common import parse, stage
 from recipes.peers.pitch import frame_errors
 from recipes.pitch_tracker.examples import FRAMING, Examples
-from torch_pitchasr.dsp.memory import memory_of
+from torch_pitchasr.dsp.timeline import Timeline, memory_of
 from torch_pitchasr.pitch.network import PitchNetwork
 from torch_pitchasr.training.pitch import PitchBatch, pitch_losses
 
@@ -21,9 +21,9 @@ def dev_errors(network: PitchNetwork, dev: list[PitchBatch]) -> dict[str, float]
     """F0 frame errors in per cent, on the frames where the labellers agree."""
     figures = {}
     for name, causal in ("errors", False), ("causal errors", True):
-        wrong, network.memory = [], memory_of(FRAMING, causal)
+        wrong, time = [], Timeline(None, memory_of(FRAMING, causal))
         for batch in dev:
-            f0, _ = network.track(batch.waveform, None, torch.tensor(0.0))
+            f0, _ = network.track(batch.waveform, None, time, torch.tensor(0.0))
             agreed = (batch.f0 > 0) | (batch.voicing < 0.5)
             wrong.append(torch.tensor(frame_errors(f0[agreed].numpy(), batch.f0[agreed].numpy())))
         figures[name] = 100 * torch.cat(wrong).float().mean().item()

@@ -31,10 +31,10 @@ def align(
     """Find the times of the words and phones of each input's transcript."""
     from torch_pitchasr.corpus.alignment import align_corpus, aligning_engine
     from torch_pitchasr.corpus.clips import transcribed
-    from torch_pitchasr.hmm.lexicon import transcript_words
     from torch_pitchasr.io import transcripts
     from torch_pitchasr.io.atomic import write_parts
     from torch_pitchasr.recognizer import ENGLISH_MODEL, Recognizer
+    from torch_pitchasr.text.lexicon import transcript_words
 
     utterances, chosen = reading.utterances(inputs), options.chosen_format(context, out, _FILES)
     one_file = options.is_one_file(out, _FILES)

@@ -51,7 +51,7 @@ def recognize(
     loaded = listening.load()
     recognizer = loaded.replaced(pmc=pmc or loaded.pmc, beam=beam or loaded.beam)
     if word_penalty is not None:
-        recognizer.hmm.word_penalty = word_penalty
+        recognizer.hmm.decoder.word_penalty = word_penalty
     recognition = Recognition(utterances, recognizer, reading=reading, running=running)
     if options.leads():
         write_parts(

@@ -10,10 +10,10 @@ from torch_pitchasr.corpus.engine import Engine, Failure, Report, Running
 from torch_pitchasr.corpus.extraction import fill, provenance
 from torch_pitchasr.corpus.reading import AudioReader, Block, Reading
 from torch_pitchasr.corpus.store import Store
-from torch_pitchasr.hmm.lexicon import spoken_words
-from torch_pitchasr.hmm.words import Word
 from torch_pitchasr.io.inputs import Inputs
 from torch_pitchasr.recognizer import Recognizer
+from torch_pitchasr.search.words import Word
+from torch_pitchasr.text.lexicon import spoken_words
 
 FORMATS = ("textgrid", "ctm", "json")
 
@@ -34,7 +34,7 @@ def aligning_engine(
 
     def refusal(block: Block, said: list[str]) -> Failure | None:
         try:
-            recognizer.check_alignable({block.utterance.label: said})
+            recognizer.hmm.check_alignable({block.utterance.label: said})
         except ValueError as error:
             return Failure(block.utterance, str(error))
         return None

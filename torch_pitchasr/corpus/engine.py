@@ -17,8 +17,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_pitchasr.corpus.appetite import PeakMemory, release_freed_memory
 from torch_pitchasr.corpus.background import in_background, one_ahead
+from torch_pitchasr.corpus.memory import PeakMemory, release_freed_memory
 from torch_pitchasr.corpus.progress import progress_bar
 from torch_pitchasr.corpus.reading import AudioReader, Block
 from torch_pitchasr.data.clips import length_buckets
@@ -40,7 +40,7 @@ _READING_TIME, _COMPUTING_TIME = 2.0, 10.0
 _READING_TIME_WHEN_IDLE = 0.25
 """A computation that has nothing to do gains more by a small window now than a full one later."""
 _READ_TOGETHER = 16
-_GREEDIEST = 30e6
+_MOST_BYTES_PER_SECOND = 30e6
 """Bytes for a second of audio, until the computation has been measured."""
 _OUT_OF_MEMORY = "out of memory, even in a batch of its own"
 
@@ -99,7 +99,7 @@ class Engine(Generic[T]):
     ) -> None:
         self.compute, self.reader, self.running = compute, reader, running
         self.device = choose_device(running.device)
-        self.memory, self.appetite = running.batch_bytes(self.device), 0.0
+        self.memory, self.bytes_per_second = running.batch_bytes(self.device), 0.0
         modest = running.memory is None and self.device.type == "cpu"
         self.longest_batch = _CPU_BATCH * torch.get_num_threads() if modest else _LONGEST_BATCH
         self.window = min(_FIRST_WINDOW, self.memory / 1e6)
@@ -108,7 +108,9 @@ class Engine(Generic[T]):
 
     @property
     def batch_seconds(self) -> float:
-        return min(self.memory / (self.appetite or _GREEDIEST), self.longest_batch)
+        return min(
+            self.memory / (self.bytes_per_second or _MOST_BYTES_PER_SECOND), self.longest_batch
+        )
 
     def run(self, utterances: Sequence[Utterance]) -> Iterator[list[tuple[Utterance, list[T]]]]:
         """Groups of utterances in their order, each with the results of its blocks.
@@ -243,7 +245,7 @@ class Engine(Generic[T]):
             batch.waveform.numel() / blocks[0].source_rate,
         )
         measured = (
-            not self.appetite
+            not self.bytes_per_second
             and (len(pieces) > 1 or blocks[0].stop is not None)
             and seconds >= min(_MEASURED_BATCH, self.batch_seconds / 2)
         )
@@ -254,7 +256,7 @@ class Engine(Generic[T]):
                 )
                 waveform = resample(waveform, *rates, lengths)
                 results = self.compute(waveform, resampled_lengths(lengths, *rates), blocks)
-            self.appetite = self.appetite if peak is None else peak.bytes / seconds
+            self.bytes_per_second = self.bytes_per_second if peak is None else peak.bytes / seconds
             return results
         except (MemoryError, RuntimeError) as error:
             if not _is_out_of_memory(error):

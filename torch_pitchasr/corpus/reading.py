@@ -13,6 +13,7 @@ from typing import IO, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_pitchasr.dsp.blocks import BLOCK_SECONDS, CONTEXT_SECONDS, WHOLE_SECONDS
 from torch_pitchasr.dsp.boundary import LOUDEST, WRONG_SCALE
 from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.dsp.resample import resample, resampled_lengths
@@ -20,9 +21,6 @@ from torch_pitchasr.io.audio import AudioError, AudioFile, Channel, RawFormat, o
 from torch_pitchasr.io.inputs import Inputs, read_inputs
 from torch_pitchasr.io.utterances import Utterance
 
-WHOLE_SECONDS = 60
-"""Longer utterances are processed in blocks."""
-BLOCK_SECONDS, CONTEXT_SECONDS = 30, 3
 _OVERSHOOT_SECONDS = 0.5  # As in Kaldi: how far a segment may end past its recording.
 
 

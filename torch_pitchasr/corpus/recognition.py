@@ -1,6 +1,7 @@
 """The words of a corpus."""
 
 from collections.abc import Iterator
+from pathlib import Path
 
 from torch import Tensor
 
@@ -8,9 +9,9 @@ from torch_pitchasr.corpus.engine import Engine, Running
 from torch_pitchasr.corpus.extraction import reader_for
 from torch_pitchasr.corpus.reading import Block, Reading
 from torch_pitchasr.data.shards import gather, own_share, world_size
-from torch_pitchasr.hmm.words import Word, without_overlaps
 from torch_pitchasr.io.inputs import Inputs
 from torch_pitchasr.recognizer import Recognizer
+from torch_pitchasr.search.words import Word, without_overlaps
 
 # Neighbouring blocks can place a word on different sides of their boundary.
 _BOUNDARY_SLACK = 0.3
@@ -26,13 +27,15 @@ class Recognition:
     def __init__(
         self,
         inputs: Inputs,
-        recognizer: Recognizer,
+        recognizer: Recognizer | str | Path,
         *,
         reading: Reading | None = None,
         running: Running | None = None,
     ) -> None:
         reading = reading or Reading()
         self.utterances = reading.utterances(inputs)
+        if not isinstance(recognizer, Recognizer):
+            recognizer = Recognizer.load(recognizer)
         self.recognizer = recognizer
         self.engine = Engine(
             self._decode, reader_for(recognizer.frontend, reading), running or Running()

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 from filelock import FileLock, Timeout
 
-from torch_pitchasr import __version__
+from torch_pitchasr import __version__, released
 from torch_pitchasr.corpus.formats import (
     FORMAT_VERSION,
     KALDI_FILES,
@@ -180,15 +180,18 @@ class Store:
         try:
             earlier = json.loads(path.read_bytes())
             before = {
-                **earlier["settings"],
+                **released.recorded_settings(earlier["settings"]),
                 "format": earlier["format"],
                 "format_version": earlier["format_version"],
             }
-            if self.framing is not None and "hop_duration" in before:  # It may not be the true one.
-                before |= vars(Framing(*(before[name] for name in vars(self.framing))).true)
         except (ValueError, KeyError, TypeError) as error:
             raise ValueError(f"{path}: damaged, or not written by pitchasr") from error
-        now = {**self.manifest["settings"], "format": self.format, "format_version": FORMAT_VERSION}
+        now = {
+            "changes": {},
+            **self.manifest["settings"],
+            "format": self.format,
+            "format_version": FORMAT_VERSION,
+        }
         # A setting that the earlier release did not have keeps that release's behaviour by default.
         if changed := [name for name in before if before[name] != now.get(name)]:
             details = ", ".join(

@@ -55,7 +55,7 @@ def _rows(format: str, results: Iterable[tuple[str, Arrays]], framing: Framing) 
             )
         frames = len(next(iter(arrays.values())))
         centres = (
-            np.arange(frames) * framing.hop_length + framing.frame_length / 2
+            np.arange(frames) * framing.hop_length + framing.first_centre
         ) / framing.sample_rate
         patterns = [
             "%.3f",

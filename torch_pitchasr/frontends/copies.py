@@ -70,7 +70,3 @@ def _tensors(module: nn.Module) -> dict[str, Tensor]:
     """Under all their names, since two names for one tensor become two when a module is moved."""
     buffers = module.named_buffers(remove_duplicate=False)
     return dict([*buffers, *module.named_parameters(remove_duplicate=False)])
-
-
-def check_restorable(front: Frontend) -> None:
-    check_same(front, changed(front, None, {}))

@@ -5,10 +5,12 @@ import math
 import torch
 from torch import Tensor, nn
 
+from torch_pitchasr.dsp.submodule import Submodule
 from torch_pitchasr.kernels.likelihood import mixture_log_likelihood
+from torch_pitchasr.kernels.precision import at_least_float32
 
 
-class GaussianMixtures(nn.Module):
+class GaussianMixtures(Submodule):
     """The missing-data likelihood: ``(batch, frames, channels)`` to ``(batch, frames, states)``.
 
     Under a mask ``w`` a static channel gives ``w * pdf(x) + (1 - w) * (cdf(x) - cdf(floor)) /
@@ -47,7 +49,7 @@ class GaussianMixtures(nn.Module):
         deltas that follow have no bounds: with ``mask_deltas`` each one's log density is weighted
         by its channel's mask, and otherwise it counts in full.
         """
-        n_bounded = 0
+        features, n_bounded = at_least_float32(features), 0
         if mask is not None:
             n_bounded = mask.shape[-1]
             orders, rest = divmod(self.n_channels, n_bounded)

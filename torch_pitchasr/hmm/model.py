@@ -1,21 +1,36 @@
 """The acoustic model: units, their transitions and their output distributions."""
 
-from collections.abc import Callable, Mapping, Sequence
+import math
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 
+from torch_pitchasr import released
 from torch_pitchasr.dsp.context import Shape
-from torch_pitchasr.hmm.confidence import UNCALIBRATED
-from torch_pitchasr.hmm.expressions import word_loop
-from torch_pitchasr.hmm.grammar import Grammar, WordArc, spelling_out, word_chain
-from torch_pitchasr.hmm.graphs import Graph, GraphCompiler, Spelling, stack_graphs
+from torch_pitchasr.dsp.submodule import Submodule, as_state, from_state
 from torch_pitchasr.hmm.mixtures import GaussianMixtures
 from torch_pitchasr.hmm.network import StateNetwork
-from torch_pitchasr.hmm.paths import words_along
-from torch_pitchasr.hmm.topology import PAUSE, SILENCE, Unit, initial_transitions, whole_word_units
-from torch_pitchasr.kernels.trellis import Trellis, beam_search, forward_score, viterbi
+from torch_pitchasr.hmm.topology import whole_word_units
+from torch_pitchasr.kernels.trellis import beam_search
+from torch_pitchasr.search.builder import compile_graphs
+from torch_pitchasr.search.confidence import UNCALIBRATED
+from torch_pitchasr.search.decoder import Decoder
+from torch_pitchasr.search.expressions import word_loop
+from torch_pitchasr.search.grammar import Grammar, WordArc, spelling_out, word_chain
+from torch_pitchasr.search.graphs import Graph
+from torch_pitchasr.search.hmm_topology import (
+    PAUSE,
+    SILENCE,
+    HMMTopology,
+    Speller,
+    Unit,
+    initial_transitions,
+    units_of_states,
+)
+from torch_pitchasr.search.paths import words_along
+from torch_pitchasr.text.lexicon import Pronunciations
 
 
 class Stream(NamedTuple):
@@ -36,25 +51,20 @@ class Segment(NamedTuple):
     end: int
 
 
-class HMM(nn.Module):
-    """Hidden Markov models of words, which score frames through a mask and decode them.
+@released.with_names(released.HMM_NAMES)
+class HMM(Submodule):
+    """Hidden Markov models of words, which score frames through a mask.
 
     ``(batch, frames, channels)`` gives the weighted sum of its streams' log likelihoods for each
-    state. :meth:`decode` finds words in those, and :meth:`log_probability` is their differentiable
-    total over a graph.
+    state. Its ``topology`` makes graphs of those states, and its ``decoder`` has the settings that
+    suit these scores. :meth:`decode` and :meth:`log_probability` join the three.
 
     Args:
         units: A name and states for each word, and for silence.
         streams: They divide the feature channels in order. A mask applies to the first.
         floor: The least value of a static channel, which bounds the unreliable ones.
         mask_deltas: Weight each delta by its channel's mask, or else leave the deltas unmasked.
-        word_penalty: Log probability that each word costs. Raise it against insertions.
-        repeat_penalty: What a word costs besides, where a grammar lets it repeat. A loop invites
-            insertions, while a penalty that stops them would delete a command's optional words.
-        acoustic_scale: Frames are not independent, so scores count this much beside a grammar's
-            weights, and in a posterior.
-        calibration: What turns the evidence for a word into its confidence.
-        rejection_threshold: The confidence under which a recogniser that rejects gives no words.
+        word_penalty: This and the arguments after it, but for ``n_states``, are the decoder's.
 
     >>> hmm = HMM.of_words({"yes": 4, "no": 3}, n_channels=6)
     >>> scores, lengths = hmm(torch.randn(2, 50, 6)), torch.tensor([50, 30])
@@ -79,9 +89,16 @@ class HMM(nn.Module):
         super().__init__()
         self.units = [Unit(name, tuple(states)) for name, states in units]
         self.streams = [_stream(*stream) for stream in streams]
-        self.floor, self.mask_deltas, self.word_penalty = floor, mask_deltas, word_penalty
-        self.acoustic_scale, self.calibration = acoustic_scale, tuple(calibration)
-        self.repeat_penalty, self.rejection_threshold = repeat_penalty, rejection_threshold
+        self.floor, self.mask_deltas = floor, mask_deltas
+        if not all(map(math.isfinite, [floor, *(stream.weight for stream in self.streams)])):
+            raise ValueError("the floor and the streams' weights must be finite numbers")
+        self.decoder = Decoder(
+            word_penalty,
+            repeat_penalty,
+            acoustic_scale=acoustic_scale,
+            calibration=calibration,
+            rejection_threshold=rejection_threshold,
+        )
         names = [unit.name for unit in self.units]
         if SILENCE not in names or len(set(names)) < len(names):
             raise ValueError(f"units need distinct names, and one of them must be {SILENCE}")
@@ -102,9 +119,17 @@ class HMM(nn.Module):
     @property
     def settings(self) -> dict[str, Any]:
         """The arguments that build this model again."""
-        names = "units", "streams", "floor", "mask_deltas", "word_penalty", "repeat_penalty"
-        judging = "acoustic_scale", "calibration", "rejection_threshold"
-        return {name: getattr(self, name) for name in names + judging}
+        own = {name: getattr(self, name) for name in ("units", "streams", "floor", "mask_deltas")}
+        return own | {name: getattr(self.decoder, name) for name in released.HMM_NAMES}
+
+    def get_extra_state(self) -> Tensor:
+        weights = [stream.weight for stream in self.streams]
+        return as_state([self.floor, self.mask_deltas, *weights])
+
+    def set_extra_state(self, state: Tensor) -> None:
+        now = [self.floor, self.mask_deltas, *(stream.weight for stream in self.streams)]
+        self.floor, self.mask_deltas, *weights = from_state(state, now)
+        self.streams = [s._replace(weight=w) for s, w in zip(self.streams, weights, strict=True)]
 
     @property
     def words(self) -> list[str]:
@@ -122,6 +147,9 @@ class HMM(nn.Module):
                 listed = ", ".join(self.words[:30]) + ", ..." * (len(known) > 30)
                 raise ValueError(f"{name}: unknown word {unknown[0]!r}; the model knows {listed}")
 
+    def check_alignable(self, transcripts: Mapping[str, Sequence[str]]) -> None:
+        self.check_words(transcripts)
+
     def stream_mixtures(self) -> list[GaussianMixtures]:
         return [module for module in self.mixtures if isinstance(module, GaussianMixtures)]
 
@@ -129,24 +157,27 @@ class HMM(nn.Module):
         """Divide the last dimension among the streams."""
         return channels.split([stream.n_channels for stream in self.streams], -1)
 
-    def speller(self) -> Callable[[str], Sequence[Spelling]]:
+    def speller(self) -> Speller:
         """What gives each way to say a word."""
         spellings = {unit.name: [[(number, unit.states)]] for number, unit in enumerate(self.units)}
         return spellings.__getitem__
 
     def state_units(self) -> Tensor:
         """The unit that each state belongs to. Those of silence have the one past the last."""
-        units = [len(self.units)] * self.n_states
-        for number, (name, states) in enumerate(self.units):
-            for state in () if name in (SILENCE, PAUSE) else states:
-                units[state] = number
-        return torch.tensor(units, device=self.log_transitions.device)
+        return units_of_states(self.units, self.n_states).to(self.log_transitions.device)
+
+    @property
+    def topology(self) -> HMMTopology:
+        return HMMTopology(dict(self.units), self.log_transitions, self.state_units())
 
     def graphs(self, networks: Sequence[Sequence[WordArc]], open_ended: bool = False) -> Graph:
-        repeat_weight = -self.repeat_penalty * self.acoustic_scale
-        compiler = GraphCompiler(self.units, self.log_transitions, self.speller(), repeat_weight)
-        graphs = stack_graphs([compiler.compile(network, open_ended) for network in networks])
-        return graphs.to(self.log_transitions.device)
+        return compile_graphs(networks, self.topology, self.speller(), open_ended)
+
+    def graph_of(self, grammar: Grammar | None) -> Graph:
+        return self.graphs([grammar.arcs]) if grammar else self.word_loop()
+
+    def with_pronunciations(self, pronunciations: Pronunciations) -> "HMM":
+        raise ValueError("a model of whole words takes no pronunciations")
 
     def word_loop(self) -> Graph:
         """Any number of words, with or without silence before, between and after them."""
@@ -193,10 +224,9 @@ class HMM(nn.Module):
             total = total.add(scores, alpha=weight)
         return total
 
-    def _trellis(self, graph: Graph, scale: float) -> Trellis:
-        return graph.weighted(
-            self.log_transitions, scale * self.word_penalty, scale / self.acoustic_scale
-        )
+    def _own(self, graph: Graph) -> Graph:
+        """It may have been built by a copy of this model."""
+        return graph._replace(log_transitions=self.log_transitions)
 
     def log_probability(
         self, scores: Tensor, lengths: Tensor, graph: Graph, penalty_scale: float = 1.0
@@ -205,21 +235,15 @@ class HMM(nn.Module):
 
         Scores that have been scaled need the word penalty scaled with them.
         """
-        return forward_score(self._checked(scores), lengths, self._trellis(graph, penalty_scale))
+        return self.decoder.log_probability(scores, lengths, self._own(graph), penalty_scale)
 
     def best_path(
         self, scores: Tensor, lengths: Tensor, graph: Graph, beam: float | None = None
     ) -> tuple[Tensor, Tensor]:
         """Viterbi: the best path's score ``(batch,)`` and nodes ``(batch, frames)``."""
-        operands = self._checked(scores), lengths, self._trellis(graph, 1.0)
-        return viterbi(*operands) if beam is None else beam_search(*operands, beam)
-
-    def _checked(self, scores: Tensor) -> Tensor:
-        if scores.dim() != 3 or scores.shape[2] < self.n_states:
-            raise ValueError(
-                f"scores must be (batch, frames, {self.n_states}), not {tuple(scores.shape)}"
-            )
-        return scores
+        if beam is None:
+            return self.decoder.best_path(scores, lengths, self._own(graph), exact=True)
+        return beam_search(scores, lengths, self.decoder.trellis(self._own(graph)), beam)
 
     def align(self, scores: Tensor, lengths: Tensor, graph: Graph) -> Tensor:
         """The state of each frame on the best path, ``(batch, frames)``, or -1 for none."""
@@ -230,16 +254,25 @@ class HMM(nn.Module):
     ) -> list[list[Segment]]:
         """The words on the best path through ``graph``, which is the word loop by default."""
         graph = graph or self.word_loop()
-        found = words_along(self.best_path(scores, lengths, graph)[1], graph)
+        paths = self.best_path(scores, lengths, graph)[1].cpu().numpy()
+        found = (words_along(path, graph, item) for item, path in enumerate(paths))
         return [[Segment(spoken.word, *spoken.frames) for spoken in item] for item in found]
 
     def rebuilt(self, **changes: Any) -> Self:
         """A model with these changes to the settings, and untrained streams."""
         other = type(self)(**self.settings | changes).to(self.log_transitions)
         if "units" not in changes:
-            own = {key: value for key, value in self.state_dict().items() if "." not in key}
-            other.load_state_dict(own, strict=False)
+            other.take_topology(self)
         return other
+
+    @torch.no_grad()
+    def take_topology(self, other: "HMM") -> None:
+        """The transitions and the tying of a model with the same units."""
+        for name, tensor in [
+            *other.named_parameters(recurse=False),
+            *other.named_buffers(recurse=False),
+        ]:
+            getattr(self, name).copy_(tensor)
 
     def single_stream(self, index: int) -> "HMM":
         """A copy that takes only this stream's channels."""

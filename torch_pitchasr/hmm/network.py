@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_pitchasr.dsp.context import ContextNetwork, Shape
+from torch_pitchasr.dsp.timeline import Timeline
 
 
 class StateNetwork(nn.Module):
@@ -22,5 +23,5 @@ class StateNetwork(nn.Module):
     def forward(
         self, features: Tensor, lengths: Tensor | None = None, *_: Any, **__: Any
     ) -> Tensor:
-        """It scores all states at once, so it has no use for what mixtures are told to spare."""
-        return self.body(features, lengths).log_softmax(-1) - self.log_priors
+        """It scores all states at once, so it has no use for a list of those that are needed."""
+        return self.body(features, Timeline(lengths)).log_softmax(-1) - self.log_priors

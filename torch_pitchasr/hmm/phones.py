@@ -1,6 +1,7 @@
 """Models of phones, which a lexicon joins into any word."""
 
 import copy
+import math
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -8,20 +9,30 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_pitchasr.hmm.graphs import Spelling
-from torch_pitchasr.hmm.lexicon import Lexicon, Pronunciations
 from torch_pitchasr.hmm.model import HMM, Stream
-from torch_pitchasr.hmm.topology import PAUSE, Unit, whole_word_units
+from torch_pitchasr.hmm.topology import SILENCE_STATES, whole_word_units
+from torch_pitchasr.search.grammar import Grammar
+from torch_pitchasr.search.graphs import Graph
+from torch_pitchasr.search.hmm_topology import PAUSE, Spelling, Unit
+from torch_pitchasr.text.lexicon import Lexicon, Pronunciations
 
 STATES_PER_PHONE = 3
 EDGE = 0
 """The neighbour of a word's first or last phone. Silence's own number is free for it."""
+_FRAMES_A_LETTER, _MOST_FRAMES = 2, 24
+"""The shortest that a word without a pronunciation can be."""
 _FILLER = re.compile(r"sil|sp|spn|nsn|lau|oov|noise|laughter|\+.+\+", re.IGNORECASE)
 """What Kaldi, MFA, HTK and Sphinx give as the phone of silence and of noises."""
 
 
 def phone_units(phones: Sequence[str]) -> list[Unit]:
     return whole_word_units(dict.fromkeys(phones, STATES_PER_PHONE))
+
+
+def with_any_speech(scores: Tensor) -> Tensor:
+    """One more state, whose likelihood is the mean of those of all the states of speech."""
+    speech = scores[..., SILENCE_STATES:]
+    return torch.cat([scores, speech.logsumexp(-1, keepdim=True) - math.log(speech.shape[-1])], -1)
 
 
 class PhoneHMM(HMM):
@@ -40,8 +51,14 @@ class PhoneHMM(HMM):
         self.lexicon = lexicon
         self.numbers = {unit.name: number for number, unit in enumerate(self.units)}
         own = [(unit.states * STATES_PER_PHONE)[:STATES_PER_PHONE] for unit in self.units]
-        tying = torch.tensor(own, dtype=torch.int16)[None, :, None]
+        tying = torch.tensor(own, dtype=torch.int32)[None, :, None]
         self.register_buffer("tying", tying.repeat(len(own), 1, len(own), 1))
+
+    def _save_to_state_dict(self, state: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        """Files hold the tying in 16 bits, which DistributedDataParallel cannot broadcast."""
+        super()._save_to_state_dict(state, prefix, keep_vars)
+        if not keep_vars:
+            state[f"{prefix}tying"] = self.tying.short()
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -60,6 +77,9 @@ class PhoneHMM(HMM):
                     f"(pronunciations=, or --pronunciations) in the phones {' '.join(self.phones)}"
                 )
 
+    def check_alignable(self, transcripts: Mapping[str, Sequence[str]]) -> None:
+        """A word without a pronunciation takes any speech."""
+
     @property
     def phones(self) -> list[str]:
         return super().words
@@ -73,7 +93,9 @@ class PhoneHMM(HMM):
                 parts = re.findall(r"\w+(?:'\w+)*", word)  # Of "(well-fed)", say.
                 if parts and all(part in self.lexicon for part in parts):
                     return [[unit for part in parts for unit in spell(part)[0]]]
-                return [[(pause, (self.n_states,))] * min(2 * len(word), 24)]
+                return [
+                    [(pause, (self.n_states,))] * min(_FRAMES_A_LETTER * len(word), _MOST_FRAMES)
+                ]
             spellings: list[Spelling] = []
             for variant in self.lexicon[word]:
                 row = [EDGE, *(self.numbers[phone] for phone in variant.split()), EDGE]
@@ -89,10 +111,16 @@ class PhoneHMM(HMM):
             units[self.tying[:, self.numbers[phone]].long()] = self.numbers[phone]
         return units
 
+    def graph_of(self, grammar: Grammar | None) -> Graph:
+        if grammar is None:
+            raise ValueError("say what may be said: give words or a grammar (--words, --grammar)")
+        return super().graph_of(grammar)
+
     def with_pronunciations(self, pronunciations: Pronunciations) -> "PhoneHMM":
         """These weights, shared, under a lexicon that has these pronunciations too."""
         extended, added = copy.copy(self), Lexicon(pronunciations)
         extended.lexicon = Lexicon(self.lexicon)
+        extended._modules = self._modules | {"decoder": copy.deepcopy(self.decoder)}
         ours = {name: self._own_phone(name) for name in added.phones()}
         for word, variants in added.items():
             spelled = []

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torch_pitchasr.dsp.padding import extend_edges
-from torch_pitchasr.hmm.graphs import Graph
 from torch_pitchasr.hmm.model import HMM
 from torch_pitchasr.kernels.constants import MIN_POSTERIOR
+from torch_pitchasr.search.graphs import Graph
 
 _STRIDE, _SHORTLIST_BEAM = 4, 6.0
 

@@ -11,9 +11,9 @@ import math
 import torch
 from torch import Tensor
 
-from torch_pitchasr.hmm.graphs import Graph
 from torch_pitchasr.hmm.mixtures import GaussianMixtures
 from torch_pitchasr.hmm.model import HMM
+from torch_pitchasr.search.graphs import Graph
 
 Statistics = dict[str, Tensor]
 """One tensor for each of the model's parameters. Statistics of batches add up."""

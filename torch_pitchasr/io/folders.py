@@ -6,12 +6,12 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 
-from torch_pitchasr.hmm.lexicon import transcript_words
 from torch_pitchasr.io.audio import AUDIO_SUFFIXES, RAW_SUFFIXES
 from torch_pitchasr.io.json_manifests import read_json
 from torch_pitchasr.io.tables import has_header, read_delimited
 from torch_pitchasr.io.text import numbered_lines
 from torch_pitchasr.io.utterances import Utterance
+from torch_pitchasr.text.lexicon import transcript_words
 
 logger = logging.getLogger("torch_pitchasr")
 

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
-from torch_pitchasr.hmm.expressions import word_loop
-from torch_pitchasr.hmm.grammar import Grammar
-from torch_pitchasr.hmm.lexicon import Lexicon, Pronunciations, transcript_words, words_or_mark
 from torch_pitchasr.io.text import numbered_lines, read_text
+from torch_pitchasr.search.expressions import word_loop
+from torch_pitchasr.search.grammar import Grammar
+from torch_pitchasr.text.lexicon import Lexicon, Pronunciations, transcript_words, words_or_mark
 
 _JAVA_ENCODINGS = {"jis": "iso2022_jp", "unicode": "utf-16"}
 _LOCALE = re.compile(r"[a-z]{2,3}([-_][A-Za-z]{2})?")
@@ -27,7 +27,7 @@ def read_grammar(
         return _word_list(words), str(words) if isinstance(words, Path) else "the words"
     if grammar is None:
         return None, ""
-    from torch_pitchasr.hmm.jsgf import parse_jsgf
+    from torch_pitchasr.search.jsgf import parse_jsgf
 
     if isinstance(grammar, str) and re.search(r">\s*=|^\s*#JSGF", grammar):
         name, parse = "the grammar", partial(parse_jsgf, grammar)

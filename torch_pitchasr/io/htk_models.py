@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from torch_pitchasr.hmm.model import HMM, Stream
-from torch_pitchasr.hmm.topology import PAUSE, SILENCE, Unit
 from torch_pitchasr.io.atomic import write_text
 from torch_pitchasr.io.text import read_text
 from torch_pitchasr.io.transcripts import htk_quote, htk_unquote
+from torch_pitchasr.search.hmm_topology import PAUSE, SILENCE, Unit
 
 _OUR_NAMES = {"sil": SILENCE, "sp": PAUSE}
 _KINDS = r"<(LPC|LPREFC|LPCEPSTRA|LPDELCEP|MFCC|FBANK|MELSPEC|USER|PLP)(_\w)*>"

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from torch_pitchasr.hmm.lexicon import transcript_words
 from torch_pitchasr.io.text import numbered_lines
 from torch_pitchasr.io.utterances import Utterance, escape, locate, seconds
+from torch_pitchasr.text.lexicon import transcript_words
 
 _LONGEST_HEADER = 15  # A matrix's: the binary mark, its type, and two sizes.
 _TABLES = ("text", "utt2spk", "spk2gender", "segments", "reco2file_and_channel")

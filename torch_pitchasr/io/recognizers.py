@@ -8,14 +8,14 @@ from typing import Any, TypeVar
 import torch
 from torch import nn
 
-import torch_pitchasr.features.network_inputs  # noqa: F401  A stage that only model files name.
+from torch_pitchasr import released
 from torch_pitchasr.frontends import Frontend, frontend
-from torch_pitchasr.frontends.copies import check_restorable
-from torch_pitchasr.hmm.grammar import Grammar, WordArc
-from torch_pitchasr.hmm.lexicon import Lexicon
 from torch_pitchasr.hmm.model import HMM
 from torch_pitchasr.hmm.phones import PhoneHMM
-from torch_pitchasr.io.weights import load_weights, save_weights
+from torch_pitchasr.io.modules import check_restorable, description_of
+from torch_pitchasr.io.weights import BUILD_ERRORS, load_weights, save_weights
+from torch_pitchasr.search.grammar import Grammar, WordArc
+from torch_pitchasr.text.lexicon import Lexicon
 
 Model = TypeVar("Model", bound=nn.Module)
 
@@ -34,7 +34,7 @@ def write_recognizer(recognizer: Any, path: str | Path, own_stages: bool) -> Non
         tensors["lexicon"] = torch.frombuffer(
             bytearray(hmm.pop("lexicon").packed()), dtype=torch.uint8
         )
-    settings = {"frontend": None if own_stages else recognizer.frontend.describe(), "hmm": hmm}
+    settings = {"frontend": None if own_stages else description_of(recognizer.frontend), "hmm": hmm}
     decoding = {name: getattr(recognizer, name) for name in ("pmc", "beam", "grammar", "reject")}
     save_weights(path, "recognizer", tensors, settings | decoding)
 
@@ -53,7 +53,7 @@ def read_recognizer(build: Callable[..., Model], path: str | Path, front: Fronte
         hmm = (HMM if packed is None else PhoneHMM)(**options)
         recognizer = build(front or _frontend(described, version), hmm, **settings)
         recognizer.load_state_dict(tensors)
-    except (KeyError, TypeError, ValueError, RuntimeError, lzma.LZMAError) as error:
+    except (*BUILD_ERRORS, lzma.LZMAError) as error:
         raise ValueError(f"{path}: this release cannot build the model ({error})") from error
     return recognizer
 
@@ -61,6 +61,4 @@ def read_recognizer(build: Callable[..., Model], path: str | Path, front: Fronte
 def _frontend(described: dict[str, Any] | None, version: int) -> Frontend:
     if described is None:
         raise ValueError("it has stages of your own; pass its front end as frontend=")
-    if version == 1 and "tracker" in described:
-        described = described | {"weights": "v1"}
-    return frontend(**described)
+    return frontend(**released.frontend_of_version(described, version))

@@ -4,8 +4,8 @@ import re
 from collections.abc import Mapping
 from pathlib import Path
 
-from torch_pitchasr.hmm.lexicon import transcript_words
 from torch_pitchasr.io.utterances import Utterance, locate, seconds
+from torch_pitchasr.text.lexicon import transcript_words
 
 # The names that each field goes by, the preferred one first.
 FIELDS = {

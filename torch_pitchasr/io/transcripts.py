@@ -7,10 +7,10 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
-from torch_pitchasr.hmm.words import Word
 from torch_pitchasr.io.htk_features import TICKS_PER_SECOND
 from torch_pitchasr.io.kaldi import kaldi_key
 from torch_pitchasr.io.text import numbered_lines
+from torch_pitchasr.search.words import Word
 
 MLF_HEADER = "#!MLF!#\n"
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_pitchasr.kernels.dispatch import fused_or, gradients_of, launch, operator
+from torch_pitchasr.kernels.precision import at_least_float32
 
 START, END, NULL = 0, 1, -1
 
@@ -65,9 +66,8 @@ def viterbi(scores: Tensor, lengths: Tensor, trellis: Trellis) -> tuple[Tensor, 
         An item that no path fits scores ``-inf`` and has only -1.
     """
     with torch.no_grad():
-        return fused_or(
-            _best_path, viterbi_definition, scores, *_operands(scores, lengths, trellis)
-        )
+        operands = _operands(scores, lengths, trellis)
+        return fused_or(_best_path, viterbi_definition, operands[0], *operands)
 
 
 def beam_search(
@@ -80,7 +80,7 @@ def beam_search(
     on_host = Trellis(*(part.cpu() for part in trellis))
     operands = _operands(scores.detach().float().cpu(), lengths, on_host)
     totals, paths = launch("search.best_path", *operands, beam)
-    return totals.to(scores), paths.to(scores.device)
+    return totals.to(at_least_float32(scores[:0])), paths.to(scores.device)
 
 
 def forward_score(scores: Tensor, lengths: Tensor, trellis: Trellis) -> Tensor:
@@ -90,12 +90,17 @@ def forward_score(scores: Tensor, lengths: Tensor, trellis: Trellis) -> Tensor:
     the weights. An item that no path fits scores ``-inf`` and has zero gradient.
     """
     operands = _operands(scores, lengths, trellis)
-    return fused_or(lambda *given: _all_paths(*given)[0], forward_definition, scores, *operands)
+    return fused_or(
+        lambda *given: _all_paths(*given)[0], forward_definition, operands[0], *operands
+    )
 
 
 def _operands(scores: Tensor, lengths: Tensor, trellis: Trellis) -> tuple[Any, ...]:
     """What every implementation takes: scores, lengths, and the trellis as a list."""
-    lengths = lengths.to(scores.device).long().clamp(0, scores.shape[1])
+    scores, lengths = (
+        at_least_float32(scores),
+        lengths.to(scores.device).long().clamp(0, scores.shape[1]),
+    )
     return scores, lengths, [trellis.weights.to(scores.dtype), *trellis[1:]]
 
 

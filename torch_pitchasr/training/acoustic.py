@@ -4,8 +4,9 @@ import copy
 import logging
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import cast
 
 import torch
 
@@ -13,14 +14,15 @@ from torch_pitchasr import frontends
 from torch_pitchasr.data.clips import Clip
 from torch_pitchasr.data.shards import gather, own_share, rank
 from torch_pitchasr.frontends import Frontend
-from torch_pitchasr.hmm.expressions import MAX_ARCS, word_loop
-from torch_pitchasr.hmm.grammar import Grammar
-from torch_pitchasr.hmm.lexicon import Lexicon, Pronunciations
 from torch_pitchasr.hmm.model import HMM
 from torch_pitchasr.hmm.phones import STATES_PER_PHONE, PhoneHMM, phone_units
 from torch_pitchasr.hmm.topology import whole_word_units
 from torch_pitchasr.io.grammars import read_lexicon
+from torch_pitchasr.io.modules import as_module
 from torch_pitchasr.recognizer import Recognizer
+from torch_pitchasr.search.expressions import MAX_ARCS, word_loop
+from torch_pitchasr.search.grammar import Grammar
+from torch_pitchasr.text.lexicon import Lexicon, Pronunciations
 from torch_pitchasr.training.augmentation import augmented
 from torch_pitchasr.training.examples import (
     BatchStore,
@@ -41,7 +43,7 @@ _CEPSTRAL_GUIDE = Mixtures([39], [3], [6], [1.0])
 
 def train(
     clips: Sequence[Clip],
-    frontend: Frontend,
+    frontend: Frontend | str | Path,
     *,
     states: int | Mapping[str, int] = 16,
     mixtures: int | Sequence[int] | None = None,
@@ -64,6 +66,7 @@ def train(
         clips: Transcribed audio at the front end's sample rate. Each is read once, so they may be
             loaded on demand. One that is silent, is too short for its transcript or has a word that
             the lexicon lacks is skipped, and named in a warning of the ``torch_pitchasr`` logger.
+        frontend: The module, or the file that ``pa.save`` wrote of it.
         states: Of whole words: for all, or for each.
         mixtures: Components in a word's states, for all streams or for each. The default is as many
             as the data supports, up to 9 on log spectra and 3 on cepstra.
@@ -81,6 +84,7 @@ def train(
         augment: Also train on copies of some clips among zeros and in faint hiss, and, with up to
             200 clips, on slower and faster copies.
     """
+    frontend = cast(Frontend, as_module(frontend, "front end"))
     wanted = _mixtures(frontend, mixtures, silence_mixtures, stream_weights)
     if min(*wanted.in_speech, *wanted.weights, passes, variance_floor) <= 0:
         raise ValueError("mixtures, stream weights, passes and the variance floor must be positive")
@@ -123,7 +127,9 @@ def train(
         teacher = guide.hmm.select(list(sizes)) if guide else None
         if teacher is None and guiding is not None:
             teacher = HMM(whole_word_units(sizes), _CEPSTRAL_GUIDE.streams)
-            stages.train(teacher, _CEPSTRAL_GUIDE, guided=False, folder="guide")
+            stages.train(
+                teacher, _CEPSTRAL_GUIDE, guided=False, folder="guide", on_guide_features=True
+            )
     else:
         teacher = guide.hmm if guide else _tied_phones(stages, lexicon, counts, tied_states)
     if teacher is None:
@@ -164,17 +170,13 @@ def _usable(
     counts: Counter[str],
 ) -> Iterator[Clip]:
     """This process's share of the clips that can be trained on. Their words go into ``counts``."""
-    least_frames: Callable[[str], int | None] = (
-        (
-            lambda word: min(
-                (STATES_PER_PHONE * len(v.split()) for v in lexicon.get(word, ())), default=None
-            )
-        )
-        if lexicon is not None
-        else (lambda _: states)
-        if isinstance(states, int)
-        else states.get
-    )
+
+    def least_frames(word: str) -> int | None:
+        if lexicon is None:
+            return states if isinstance(states, int) else states.get(word)
+        phones = [len(variant.split()) for variant in lexicon.get(word, ())]
+        return STATES_PER_PHONE * min(phones) if phones else None
+
     for index in own_share(range(len(clips))):
         if (clip := clips[index]) is None:
             continue
@@ -207,9 +209,7 @@ def _following(teacher: HMM, mixtures: Mixtures, floor: float) -> HMM:
         if name in teacher.settings
     }
     hmm = type(teacher)(streams=mixtures.streams, floor=floor, **kept)
-    hmm.load_state_dict(
-        {k: v for k, v in teacher.state_dict().items() if "." not in k}, strict=False
-    )
+    hmm.take_topology(teacher)
     return hmm
 
 
@@ -221,11 +221,16 @@ def _tied_phones(stages: Stages, lexicon: Lexicon, words: Counter[str], n_states
     _warn_of_rare("phone", heard)
     plain = PhoneHMM(phone_units(lexicon.phones()), _CEPSTRAL_GUIDE.streams, lexicon)
     stages.train(
-        plain, _CEPSTRAL_GUIDE, guided=False, folder="phones", at_most=_BATCHES_FOR_FIRST_PHONES
+        plain,
+        _CEPSTRAL_GUIDE,
+        guided=False,
+        folder="phones",
+        on_guide_features=True,
+        at_most=_BATCHES_FOR_FIRST_PHONES,
     )
     stages.align(plain)
     tying = stages.tying(plain, n_states)
     tied = plain.rebuilt(n_states=int(tying.max()) + 1)
     tied.tying.copy_(tying)
-    stages.train(tied, _CEPSTRAL_GUIDE, guided=True, folder="guide")
+    stages.train(tied, _CEPSTRAL_GUIDE, guided=True, folder="guide", on_guide_features=True)
     return tied

@@ -1,5 +1,6 @@
 """What tuning may move, in groups for an optimiser, each with a step of its natural size."""
 
+import re
 from typing import Any
 
 import torch
@@ -7,8 +8,9 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
 from torch_pitchasr.dsp.gradients import set_tunable, tunable_settings
+from torch_pitchasr.enhancer import Enhancer
 from torch_pitchasr.frontends import Frontend
-from torch_pitchasr.frontends.released import setting_at
+from torch_pitchasr.frontends.description import setting_at
 from torch_pitchasr.hmm.mixtures import GaussianMixtures
 
 Group = dict[str, Any]
@@ -43,6 +45,8 @@ def open_settings(module: nn.Module, per_channel: bool, with_channel: bool) -> N
                 continue
             if per_channel and name in _PER_CHANNEL and value.dim() == 0:
                 value = value.expand(module.n_channels)
+        elif isinstance(module, Enhancer) and per_channel and name in _PER_CHANNEL:
+            value = value.expand(module.n_bands)
         if name == "channel_gains":
             value = value.expand(module.get_buffer(path.removesuffix(name) + "weights").shape[1])
         set_tunable(module, path, value, learnable=True)
@@ -127,3 +131,29 @@ def settle(module: nn.Module) -> None:
     for part in list(module.modules()):
         for name in list(getattr(part, "parametrizations", ())):
             parametrize.remove_parametrizations(part, name)
+
+
+def settled_state(state: dict[str, Tensor]) -> dict[str, Tensor]:
+    """A state dict from while networks were being adapted, as :func:`settle` would leave it."""
+    settled = {key: value for key, value in state.items() if ".parametrizations." not in key}
+    for key, original in state.items():
+        if match := re.fullmatch(r"(.*)\.parametrizations\.(\w+)\.original", key):
+            settled[f"{match[1]}.{match[2]}"] = (
+                original + state[key.replace(".original", ".0.change")]
+            )
+    return settled
+
+
+def state_for(module: nn.Module, state: dict[str, Tensor]) -> dict[str, Tensor]:
+    """That state dict in the form that ``module`` takes now, which may be adapting or not."""
+    wanted = module.state_dict()
+    if any(".parametrizations." in key and key in state for key in wanted):
+        return state
+    state = settled_state(state)
+    for key, value in wanted.items():
+        if match := re.fullmatch(r"(.*)\.parametrizations\.(\w+)\.(.*)", key):
+            is_original = match[3] == "original"
+            state[key] = (
+                state.pop(f"{match[1]}.{match[2]}") if is_original else torch.zeros_like(value)
+            )
+    return state

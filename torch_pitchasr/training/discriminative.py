@@ -3,9 +3,8 @@
 import torch
 from torch import Tensor
 
-from torch_pitchasr.hmm.graphs import Graph
 from torch_pitchasr.hmm.model import HMM
-from torch_pitchasr.kernels.trellis import forward_score
+from torch_pitchasr.search.graphs import Graph
 
 
 def held_back(
@@ -24,26 +23,19 @@ def mmi_loss(
     scores: Tensor,
     lengths: Tensor,
     transcripts: Graph,
-    rivals: Graph,
+    competitors: Graph,
     scale: float,
     word_penalty: Tensor | None = None,
 ) -> Tensor:
     """The negative log posterior of the transcripts, per frame. It needs no alignment or mask.
 
-    Frames and channels are not independent, so without an acoustic ``scale`` well under 1 no rival
-    would have any probability. An item adds nothing if it is too short for its transcript, or if
-    that lies outside the rivals and beats them all.
+    Frames and channels are not independent, so without an acoustic ``scale`` well under 1 no other
+    path would have any probability. An item adds nothing if it is too short for its transcript, or
+    if that lies outside the competitors and beats them all.
     """
-    penalty, scaled = (
-        scale * (hmm.word_penalty if word_penalty is None else word_penalty),
-        scale * scores,
-    )
+    scaled = scale * scores
     spoken, anything = (
-        forward_score(
-            scaled,
-            lengths,
-            graph.weighted(hmm.log_transitions, penalty, scale / hmm.acoustic_scale),
-        )
-        for graph in (transcripts, rivals)
+        hmm.decoder.log_probability(scaled, lengths, graph, scale, word_penalty)
+        for graph in (transcripts, competitors)
     )
     return torch.where(spoken.isfinite(), anything - spoken, 0).clamp_min(0).sum() / lengths.sum()

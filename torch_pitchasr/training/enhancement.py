@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from torch_pitchasr.dsp.memory import memory_of
+from torch_pitchasr.dsp.timeline import Timeline, memory_of
 from torch_pitchasr.masks.denoising_network import DenoisingNetwork, inner, network_bins
 from torch_pitchasr.pitch import PitchTrack
 
@@ -23,7 +23,9 @@ class EnhancementBatch(NamedTuple):
 
 def enhancement_losses(network: DenoisingNetwork, batch: EnhancementBatch) -> dict[str, Tensor]:
     """The squared distance between compressed spectra, split into magnitude and phase."""
-    found = network(batch.noisy, batch.track, memory_of(network.framing, batch.causal))
+    found = network(
+        batch.noisy, batch.track, Timeline(None, memory_of(network.framing, batch.causal))
+    )
     clean = network_bins(network.transform(network.framing.split(batch.clean)))
     noisy = network_bins(found.spectrum)
     change, comb = network_bins(found.periodic) - noisy, found.comb

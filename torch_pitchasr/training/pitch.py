@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
-from torch_pitchasr.dsp.memory import memory_of
+from torch_pitchasr.dsp.timeline import Timeline, memory_of
 from torch_pitchasr.pitch.network import CANDIDATES, F_MIN, STEPS_PER_OCTAVE, PitchNetwork
 
 
@@ -21,7 +21,9 @@ class PitchBatch(NamedTuple):
 
 def pitch_losses(network: PitchNetwork, batch: PitchBatch) -> dict[str, Tensor]:
     """Cross-entropy on voicing, which calibrates it, and on the candidates near the true F0."""
-    voicing, logits = network(batch.waveform, None, memory_of(network.framing, batch.causal))
+    voicing, logits = network(
+        batch.waveform, None, Timeline(None, memory_of(network.framing, batch.causal))
+    )
     pitched = batch.f0 > 0
     position = (batch.f0[pitched, None] / F_MIN).log2() * STEPS_PER_OCTAVE
     distance = torch.arange(CANDIDATES, device=position.device) - position

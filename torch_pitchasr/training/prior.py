@@ -10,7 +10,7 @@ from torch_pitchasr.dsp.padding import valid_steps
 from torch_pitchasr.frontends import Frontend
 from torch_pitchasr.hmm import reestimation
 from torch_pitchasr.hmm.model import HMM, Stream
-from torch_pitchasr.hmm.topology import SILENCE, Unit
+from torch_pitchasr.search.hmm_topology import SILENCE, Unit
 
 
 @torch.no_grad()

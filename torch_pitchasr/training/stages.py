@@ -12,12 +12,12 @@ from torch import Tensor
 
 from torch_pitchasr.data.shards import gather
 from torch_pitchasr.dsp.padding import valid_steps
-from torch_pitchasr.hmm.grammar import word_chain
-from torch_pitchasr.hmm.graphs import GraphCompiler, stack_graphs
 from torch_pitchasr.hmm.model import HMM, Stream
 from torch_pitchasr.hmm.phones import PhoneHMM
 from torch_pitchasr.hmm.topology import SILENCE_STATES
 from torch_pitchasr.hmm.tying import tie_states
+from torch_pitchasr.search.builder import compile_graphs
+from torch_pitchasr.search.grammar import word_chain
 from torch_pitchasr.training.baum_welch import BaumWelch, Pass
 from torch_pitchasr.training.examples import BatchStore, FeatureBatch
 from torch_pitchasr.training.trainer import fit
@@ -43,19 +43,15 @@ class _View(Sequence[FeatureBatch]):
 
     def __init__(self, store: BatchStore, guiding: bool, at_most: int | None) -> None:
         self.store, self.guiding = store, guiding
-        self.indices = range(
-            0, len(store), math.ceil(len(store) / (at_most or len(store) or 1)) or 1
-        )
+        every = 1 if at_most is None else max(1, math.ceil(len(store) / at_most))
+        self.indices = range(0, len(store), every)
 
     def __len__(self) -> int:
         return len(self.indices)
 
     def __getitem__(self, index: Any) -> Any:
-        return (
-            _as_guide(self.store[self.indices[index]])
-            if self.guiding
-            else self.store[self.indices[index]]
-        )
+        batch = self.store[self.indices[index]]
+        return _as_guide(batch) if self.guiding else batch
 
 
 def _as_guide(batch: FeatureBatch) -> FeatureBatch:
@@ -81,10 +77,14 @@ class Stages:
         mixtures: Mixtures,
         guided: bool,
         folder: str = "",
+        on_guide_features: bool = False,
         at_most: int | None = None,
     ) -> None:
-        """A model with a ``folder`` of its own is a guide, and learns the guide's features."""
-        batches, plan = _View(self.store, bool(folder), at_most), self._plan(hmm, mixtures, guided)
+        """``folder`` names the subfolder of its checkpoints, and ``at_most`` counts batches."""
+        batches, plan = (
+            _View(self.store, on_guide_features, at_most),
+            self._plan(hmm, mixtures, guided),
+        )
         sizes = self.variance_floor, self.frames_per_component
         module = BaumWelch(hmm, batches, plan, *sizes, self.fingerprint)
         checkpoints = None if self.checkpoint_dir is None else Path(self.checkpoint_dir, folder)
@@ -129,13 +129,12 @@ class Stages:
     def tying(self, phones: PhoneHMM, n_states: int) -> Tensor:
         """From the moments of the guide's features in each context on the stored paths."""
         places = torch.arange(phones.tying.numel()).view(phones.tying.shape) + SILENCE_STATES
-        compiler = GraphCompiler(phones.units, phones.log_transitions, phones.speller(places))
+        topology, spell = phones.topology, phones.speller(places)
         total: list[tuple[Tensor, Tensor]] = []
         for batch in map(_as_guide, self.store):
             assert batch.nodes is not None
-            graph = stack_graphs(
-                [compiler.compile(word_chain(words)) for words in batch.transcripts]
-            )
+            networks = list(map(word_chain, batch.transcripts))
+            graph = compile_graphs(networks, topology, spell).to("cpu")
             contexts = graph.states_at(batch.nodes) - SILENCE_STATES
             spoken = valid_steps(contexts, batch.lengths) & (contexts >= 0)
             frames = batch.features[spoken].double()

@@ -9,16 +9,16 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
 from torch_pitchasr.evaluation.results import error_counts
-from torch_pitchasr.hmm.graphs import Graph
 from torch_pitchasr.pitch import PitchTrack
 from torch_pitchasr.recognizer import Recognizer
+from torch_pitchasr.search.graphs import Graph
 from torch_pitchasr.training import adjustments
 from torch_pitchasr.training.discriminative import held_back, mmi_loss
 from torch_pitchasr.training.trainer import Resumable, one_cycle
 
 LEVELS = ("thresholds", "channel", "model")
 SOFTENING = 0.25
-"""Of the model's acoustic scale, so that rivals count also where the words are already right."""
+"""Of the acoustic scale, so that competing paths count also where the words are already right."""
 MARGIN = 0.15
 """For each frame, on that scale, by which the transcript must win when the model is adapted."""
 
@@ -56,7 +56,7 @@ class ThresholdTuning(Resumable):
     def loss(self, batch: TuningBatch) -> Tensor:
         model = self.recognizer
         scores, frames = model(batch.waveform, batch.lengths, batch.track)
-        scale = SOFTENING * model.hmm.acoustic_scale
+        scale = SOFTENING * model.hmm.decoder.acoustic_scale
         return mmi_loss(model.hmm, scores, frames, batch.transcripts, model.graph, scale)
 
     def training_step(self, batch: TuningBatch) -> Tensor:
@@ -95,11 +95,11 @@ class HeldOutTuning(ThresholdTuning):
         groups = super()._open() + [{"params": [p.requires_grad_(True)], "lr": 0.05} for p in own]
         like = hmm.log_transitions
         self.balance = nn.Parameter(like.new_zeros(len(hmm.streams)), self.level > 0)
-        self.word_penalty = nn.Parameter(like.new_tensor(hmm.word_penalty), self.level > 0)
+        self.word_penalty = nn.Parameter(like.new_tensor(hmm.decoder.word_penalty), self.level > 0)
         self.first_weights = [stream.weight for stream in hmm.streams]
         if self.level > 0:
             groups.append({"params": [self.balance], "lr": 0.3})
-            groups.append({"params": [self.word_penalty], "lr": 1 / hmm.acoustic_scale})
+            groups.append({"params": [self.word_penalty], "lr": 1 / hmm.decoder.acoustic_scale})
         return groups + (adjustments.adaptation_groups(model) if self.level > 1 else [])
 
     def _stream_weights(self) -> Tensor:
@@ -124,7 +124,7 @@ class HeldOutTuning(ThresholdTuning):
                 hmm.stream_scores(out.features, out.lengths, mask, needed),
             )
             scores = sum(weights[number] * part for number, part in streams.items())  # type: ignore[assignment]
-        scale = SOFTENING * hmm.acoustic_scale
+        scale = SOFTENING * hmm.decoder.acoustic_scale
         graphs = batch.transcripts, model.graph
         harder = scores
         if self.level > 1:
@@ -152,7 +152,7 @@ class HeldOutTuning(ThresholdTuning):
         if self.level > 0:
             hmm, weights = self.recognizer.hmm, self._stream_weights().tolist()
             hmm.streams = [s._replace(weight=w) for s, w in zip(hmm.streams, weights, strict=True)]
-            hmm.word_penalty = self.word_penalty.item()
+            hmm.decoder.word_penalty = self.word_penalty.item()
 
     def on_train_start(self) -> None:
         self.recognizer.eval()

@@ -18,7 +18,7 @@ from torch_pitchasr.data.shards import own_share, rank, world_size
 from torch_pitchasr.dsp.gradients import set_tunable, tunable_settings
 from torch_pitchasr.evaluation.protocol import evaluate
 from torch_pitchasr.evaluation.results import Estimate, error_counts
-from torch_pitchasr.frontends.released import setting_at
+from torch_pitchasr.frontends.description import setting_at
 from torch_pitchasr.hmm.phones import PhoneHMM
 from torch_pitchasr.io.weights import checksum
 from torch_pitchasr.recognizer import Recognizer
@@ -39,7 +39,7 @@ logger = logging.getLogger("torch_pitchasr")
 
 _BATCH_SECONDS = 20
 _SECONDS_FOR_LEVEL = {"thresholds": 0, "channel": 30, "model": 90}
-_MOST_RIVAL_NODES = 20_000
+_MOST_COMPETING_NODES = 20_000
 
 
 class TuningReport(NamedTuple):
@@ -103,7 +103,7 @@ def tune(
     clips = _usable(clips, recognizer)
     clips, held = (clips, _usable(dev, recognizer)) if dev else _split(clips)
     seconds = sum(len(clip.waveform) for clip in clips) / recognizer.sample_rate
-    start = _with_rivals(copy.deepcopy(recognizer).to(device), [*clips, *held])
+    start = _with_competitors(copy.deepcopy(recognizer).to(device), [*clips, *held])
     learner = copy.deepcopy(start)
     if level == "auto":
         open_settings(learner.frontend, per_channel, with_channel=False)
@@ -138,7 +138,7 @@ def tune(
     ]
     tuned = _as_ordinary(module.finished().to(device), start)
     if tuned.reject and level != "thresholds":
-        tuned.hmm.rejection_threshold = _rejection_threshold(tuned, clips)
+        tuned.hmm.decoder.rejection_threshold = _rejection_threshold(tuned, clips)
 
     by_utterance = [clip._replace(speaker="") for clip in held]
     before, after, step = (
@@ -185,10 +185,10 @@ def _split(clips: list[Clip]) -> tuple[list[Clip], list[Clip]]:
     return kept + [c for i, c in enumerate(wordless) if i % 5 != 1], held + wordless[1::5]
 
 
-def _with_rivals(recognizer: Recognizer, clips: Sequence[Clip]) -> Recognizer:
+def _with_competitors(recognizer: Recognizer, clips: Sequence[Clip]) -> Recognizer:
     """Where the grammar is absent or too large to sum over, the clips' own words take its place."""
     lacking = recognizer.grammar is None and isinstance(recognizer.hmm, PhoneHMM)
-    if lacking or recognizer.graph.states.shape[1] > _MOST_RIVAL_NODES:
+    if lacking or recognizer.graph.states.shape[1] > _MOST_COMPETING_NODES:
         return recognizer.with_grammar(sorted({word for clip in clips for word in clip.words}))
     return recognizer
 
@@ -242,7 +242,7 @@ def _rejection_threshold(recognizer: Recognizer, clips: Sequence[Clip]) -> float
                     [np.mean([word.confidence for word in words]), errors - len(clip.words)]
                 )
     confidence, cost_of_keeping = torch.tensor(rows).reshape(-1, 2).T
-    first = torch.tensor(recognizer.hmm.rejection_threshold).logit(1e-4)
+    first = torch.tensor(recognizer.hmm.decoder.rejection_threshold).logit(1e-4)
     logit = first.clone().requires_grad_()
     optimizer = torch.optim.Adam([logit], 0.05)
     for _ in range(100):
@@ -268,8 +268,8 @@ def _changes(
     }
     for name, read in {
         "stream weights": lambda hmm: [stream.weight for stream in hmm.streams],
-        "word penalty": lambda hmm: hmm.word_penalty,
-        "rejection threshold": lambda hmm: hmm.rejection_threshold,
+        "word penalty": lambda hmm: hmm.decoder.word_penalty,
+        "rejection threshold": lambda hmm: hmm.decoder.rejection_threshold,
     }.items():
         if not np.allclose(read(start.hmm), read(tuned.hmm)):
             changes[name] = np.array(read(start.hmm)), np.array(read(tuned.hmm))

@@ -1,20 +1,36 @@
-"""Viterbi by passing tokens: only the nodes within a beam are visited and remembered."""
+"""Viterbi by passing tokens: only the nodes within a beam are visited and remembered.
+
+A node holds its best few tokens that have said different words. The search can pause at any frame.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from numpy import ndarray, uint64
 from torch import Tensor
 
-from torch_pitchasr.kernels.cpu.runtime import array, kernel, run, worker_count
-from torch_pitchasr.kernels.cpu.trellis import Arrays, operands, own_graph
-from torch_pitchasr.kernels.trellis import END, START
+from torch_pitchasr.kernels.cpu.runtime import array, inline, kernel, run, worker_count
+from torch_pitchasr.kernels.cpu.trellis import Arrays
+from torch_pitchasr.kernels.trellis import END, NULL, START
 
 _WIDENINGS = (1.0, 4.0, np.inf)
+_HASH_FACTOR = 0x100000001B3
+_NODE, _FIRST_FRAME, _PREVIOUS = range(3)
+"""The columns of the history, which has a row for each time that a path enters a node."""
+
+
+class Prepared(NamedTuple):
+    graph: Arrays
+    leaving: Arrays
+    """The arcs of level 0 by their source: where each node's start, their targets and weights."""
+    labels: ndarray
+    """The word of each node, or -1."""
 
 
 @kernel
 def _leaving(graph: Arrays) -> Arrays:
-    """The arcs of level 0 by their source: where each node's start, their targets and weights."""
     weights, sources, targets, level_ends, states = graph
     starts = np.zeros(len(states) + 2, np.int64)
     for arc in range(level_ends[0]):
@@ -26,99 +42,199 @@ def _leaving(graph: Arrays) -> Arrays:
     return starts, targets[order], weights[order]
 
 
+def prepared(graph: Sequence[Tensor], labels: ndarray | None = None) -> Prepared:
+    arrays = tuple(map(array, graph))
+    return Prepared(
+        arrays, _leaving(arrays), np.full(len(arrays[4]), -1) if labels is None else labels
+    )
+
+
+@inline
+def _insert(held: Arrays, node: int, size: int, value: float, row: int, words: int) -> None:
+    """Among a node's tokens, in order, unless one that has said the same ``words`` is better."""
+    values, rows, said = held
+    first = uint64(node) * uint64(size)
+    place = first
+    while place + uint64(1) < first + uint64(size) and values[place] > -np.inf:
+        if said[place] == words:
+            break
+        place += uint64(1)
+    if value > values[place]:
+        while place > first and value > values[place - uint64(1)]:
+            before = place - uint64(1)
+            values[place], rows[place], said[place] = values[before], rows[before], said[before]
+            place = before
+        values[place], rows[place], said[place] = value, row, words
+
+
 @kernel
-def _forget(history: ndarray, brought: ndarray, reached: ndarray) -> int:
-    """Move the tokens that still lead to a node in ``reached`` to the front, and count them."""
-    place = np.full(len(history) + 1, -1)  # The last is for the token -1, which starts every path.
-    for node in reached:
-        token = brought[node]
-        while token >= 0 and place[token] < 0:
-            place[token], token = 0, history[token, 1]
+def _through_nulls(held: Arrays, size: int, active: ndarray, n_active: int, graph: Arrays) -> int:
+    weights, sources, targets, level_ends, _ = graph
+    values, rows, said = held
+    for arc in range(uint64(level_ends[0]), uint64(level_ends[-1])):
+        first = uint64(sources[arc] * size)
+        if values[first] + weights[arc] > -np.inf:
+            target = targets[arc]
+            if values[uint64(target * size)] == -np.inf:
+                active[n_active] = target
+                n_active += 1
+            for token in range(first, first + uint64(size)):
+                _insert(held, target, size, values[token] + weights[arc], rows[token], said[token])
+    return n_active
+
+
+@kernel
+def _forget(history: ndarray, held: Arrays, size: int, nodes: ndarray) -> int:
+    """Move the rows that a token of these nodes still leads back to to the front. Count them."""
+    values, rows, _ = held
+    place = np.full(len(history) + 1, -1)  # The last is for the row -1, which starts every path.
+    for node in nodes:
+        for token in range(node * size, (node + 1) * size):
+            row = rows[token] if values[token] > -np.inf else -1
+            while row >= 0 and place[row] < 0:
+                place[row], row = 0, history[row, _PREVIOUS]
     kept = 0
-    for token in range(len(history)):
-        if place[token] == 0:
-            history[kept, 0], history[kept, 1] = history[token, 0], place[history[token, 1]]
-            place[token], kept = kept, kept + 1
-    for node in reached:
-        brought[node] = place[brought[node]]
+    for row in range(len(history)):
+        if place[row] == 0:
+            history[kept, _NODE] = history[row, _NODE]
+            history[kept, _FIRST_FRAME] = history[row, _FIRST_FRAME]
+            history[kept, _PREVIOUS] = place[history[row, _PREVIOUS]]
+            place[row], kept = kept, kept + 1
+    for node in nodes:
+        for token in range(node * size, (node + 1) * size):
+            rows[token] = place[rows[token]] if values[token] > -np.inf else -1
     return kept
 
 
 @kernel
-def _search(path: ndarray, scores: ndarray, graph: Arrays, leaving: Arrays, beam: float) -> float:
-    weights, sources, targets, level_ends, states = graph
+def _advance(
+    held: Arrays,
+    arriving: Arrays,
+    size: int,
+    nodes: Arrays,
+    history: ndarray,
+    counts: ndarray,
+    scores: ndarray,
+    graph: Arrays,
+    leaving: Arrays,
+    labels: ndarray,
+    beam: float,
+) -> ndarray:
+    """``counts`` has the frames so far, the active nodes and the rows of the history."""
+    (values, rows, said), (active, reached), states = held, nodes, graph[4]
     starts, next_nodes, next_weights = leaving
-    alpha, arriving = np.full(len(states), -np.inf), np.full(len(states), -np.inf)
-    token, brought = np.full(len(states), -1), np.full(len(states), -1)
-    active, reached = np.empty(len(states), np.int64), np.empty(len(states), np.int64)
-    history = np.empty((4 * len(states), 2), np.int64)  # A node, and the token before it.
-    alpha[START], active[0], n_active, n_tokens = 0, START, 1, 0
-    for frame in range(len(scores) + 1):
-        for arc in range(level_ends[0], level_ends[-1]):
-            source, target = uint64(sources[arc]), uint64(targets[arc])
-            if alpha[source] + weights[arc] > alpha[target]:
-                if alpha[target] == -np.inf:
-                    active[n_active] = target
-                    n_active += 1
-                alpha[target], token[target] = alpha[source] + weights[arc], token[source]
-        if frame == len(scores):
-            break
-        row, best, n_reached = scores[frame], -np.inf, 0
+    frame, n_active, n_rows = counts
+    for emitted in scores:
+        best, n_reached = -np.inf, 0
         for node in active[:n_active]:
-            for arc in range(uint64(starts[node]), uint64(starts[node + 1])):
-                target = uint64(next_nodes[arc])
-                value = alpha[node] + next_weights[arc] + row[uint64(states[target])]
-                if value > arriving[target] and not value < best - beam:
-                    if arriving[target] == -np.inf:
-                        reached[n_reached] = target
-                        n_reached += 1
-                    arriving[target], brought[target], best = value, token[node], max(best, value)
-            alpha[node] = -np.inf
-        if n_tokens + n_reached > len(history):
-            n_tokens = _forget(history[:n_tokens], brought, reached[:n_reached])
-            if 4 * n_tokens > len(history):
+            starts_word = states[uint64(node)] == NULL
+            for token in range(uint64(node * size), uint64((node + 1) * size)):
+                for arc in range(uint64(starts[node]), uint64(starts[node + 1])):
+                    target = uint64(next_nodes[arc])
+                    value = values[token] + next_weights[arc] + emitted[uint64(states[target])]
+                    first = target * uint64(size)
+                    if value > arriving[0][first + uint64(size - 1)] and not value < best - beam:
+                        if arriving[0][first] == -np.inf:
+                            reached[n_reached] = target
+                            n_reached += 1
+                        words, best = said[token], max(best, value)
+                        if starts_word and labels[target] >= 0:
+                            words = (words + labels[target] + 1) * _HASH_FACTOR
+                        _insert(arriving, target, size, value, rows[token], words)
+                values[token] = -np.inf
+        if n_rows + size * n_reached > len(history):
+            n_rows = _forget(history[:n_rows], arriving, size, reached[:n_reached])
+            if 4 * n_rows > len(history):
                 history = np.concatenate((history, np.empty_like(history)))
         n_active = 0
         for node in reached[:n_reached]:
-            if not arriving[node] < best - beam:
-                history[n_tokens, 0], history[n_tokens, 1] = node, brought[node]
-                alpha[node], token[node], active[n_active] = arriving[node], n_tokens, node
-                n_active, n_tokens = n_active + 1, n_tokens + 1
-            arriving[node] = -np.inf
-    last = token[END]
-    for frame in range(len(scores) - 1, -1 if alpha[END] > -np.inf else len(scores), -1):
-        path[frame], last = history[last, 0], history[last, 1]
-    return alpha[END]
+            for token in range(uint64(node * size), uint64((node + 1) * size)):
+                value, row = arriving[0][token], arriving[1][token]
+                if value > -np.inf and not value < best - beam:
+                    if row < 0 or history[row, _NODE] != node:
+                        history[n_rows, _NODE], history[n_rows, _FIRST_FRAME] = node, frame
+                        history[n_rows, _PREVIOUS], row, n_rows = row, n_rows, n_rows + 1
+                    values[token], rows[token], said[token] = value, row, arriving[2][token]
+                arriving[0][token] = -np.inf
+            if values[uint64(node * size)] > -np.inf:
+                active[n_active] = node
+                n_active += 1
+        frame, n_active = frame + 1, _through_nulls(held, size, active, n_active, graph)
+    counts[0], counts[1], counts[2] = frame, n_active, n_rows
+    return history
 
 
 @kernel
-def _best_path(
-    worker: int,
-    workers: int,
-    results: Arrays,
-    scores: ndarray,
-    lengths: ndarray,
-    graphs: Arrays,
-    beam: float,
-) -> None:
-    totals, paths = results
-    leaving = _leaving(own_graph(graphs, worker))
-    for item in range(worker, len(scores), workers):
-        graph = own_graph(graphs, item)
-        if len(graphs[0]) > 1:
-            leaving = _leaving(graph)
-        for factor in _WIDENINGS:
-            totals[item] = _search(
-                paths[item], scores[item, : lengths[item]], graph, leaving, factor * beam
-            )
-            if totals[item] > -np.inf:
-                break
+def _path(history: ndarray, row: int, frames: int) -> ndarray:
+    path = np.empty(frames, np.int64)
+    while row >= 0:
+        path[history[row, _FIRST_FRAME] : frames] = history[row, _NODE]
+        frames, row = history[row, _FIRST_FRAME], history[row, _PREVIOUS]
+    return path
+
+
+class Tokens:
+    """One recording's search."""
+
+    def __init__(self, graph: Prepared, size: int = 1) -> None:
+        self.graph, self.size, nodes = graph, size, len(graph.labels)
+        self.held, self.arriving = (
+            (np.full(nodes * size, -np.inf), np.full(nodes * size, -1), np.zeros(nodes * size, int))
+            for _ in range(2)
+        )
+        self.nodes = np.empty(nodes, np.int64), np.empty(nodes, np.int64)
+        self.history = np.empty((4 * nodes * size, 3), np.int64)
+        self.reset()
+
+    def reset(self) -> None:
+        (values, rows, said), start = self.held, START * self.size
+        values.fill(-np.inf)
+        values[start], rows[start], said[start], self.nodes[0][0] = 0, -1, 0, START
+        n_active = _through_nulls(self.held, self.size, self.nodes[0], 1, self.graph.graph)
+        self.counts = np.array([0, n_active, 0])
+
+    def advance(self, scores: ndarray, beam: float) -> None:
+        state = self.held, self.arriving, self.size, self.nodes, self.history, self.counts
+        self.history = _advance(*state, scores, *self.graph, float(beam))
+
+    def finished(self) -> list[tuple[float, ndarray]]:
+        """The score and the nodes of each path that has reached the end, the best first."""
+        return self._paths(range(END * self.size, (END + 1) * self.size))
+
+    def leading(self) -> list[tuple[float, ndarray]]:
+        """The same of the best paths with different words, wherever they are."""
+        values, _, said = self.held
+        alive = np.flatnonzero(values > -np.inf)
+        alive = alive[np.argsort(-values[alive], kind="stable")]
+        firsts = np.sort(np.unique(said[alive], return_index=True)[1])
+        return self._paths(alive[firsts[: self.size]].tolist())
+
+    def _paths(self, tokens: Sequence[int]) -> list[tuple[float, ndarray]]:
+        values, rows, _ = self.held
+        return [
+            (float(values[token]), _path(self.history, rows[token], self.counts[0]))
+            for token in tokens
+            if values[token] > -np.inf
+        ]
 
 
 def best_path(
     scores: Tensor, lengths: Tensor, graph: list[Tensor], beam: float
 ) -> tuple[Tensor, Tensor]:
-    results = scores.new_empty(len(scores)), torch.full(scores.shape[:2], -1)
-    given = operands(scores, lengths, graph)
-    run(_best_path, worker_count(len(scores)), tuple(map(array, results)), *given, float(beam))
-    return results
+    totals, paths = scores.new_full((len(scores),), -np.inf), torch.full(scores.shape[:2], -1)
+    rows, counts = array(scores), lengths.tolist()
+
+    def search(worker: int, workers: int) -> None:
+        tokens = None
+        for item in range(worker, len(scores), workers):
+            if tokens is None or len(graph[0]) > 1:
+                tokens = Tokens(prepared([part[item % len(part)] for part in graph]))
+            for factor in _WIDENINGS:
+                tokens.reset()
+                tokens.advance(rows[item, : counts[item]], factor * beam)
+                if found := tokens.finished():
+                    totals.numpy()[item], paths.numpy()[item, : counts[item]] = found[0]
+                    break
+
+    run(search, worker_count(len(scores)))
+    return totals, paths

@@ -1,4 +1,4 @@
-"""Forced alignment of words that the lexicon lacks, and of recordings of any length."""
+"""Forced alignment of recordings of any length."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -7,19 +7,12 @@ import torch
 from torch import Tensor
 
 from torch_pitchasr.dsp.framing import Framing
-from torch_pitchasr.hmm.topology import SILENCE_STATES
-from torch_pitchasr.hmm.words import Word, without_overlaps
+from torch_pitchasr.search.words import Word, without_overlaps
 
 WINDOW_SECONDS = 40
 _TRUSTED_SECONDS = 30
 """Of a window. Towards its end, the path does not yet know what follows."""
 _MOST_WORDS_A_SECOND, _LEAD_SECONDS = 7, 2
-
-
-def with_any_speech(scores: Tensor) -> Tensor:
-    """One more state, whose likelihood is the mean of those of all the states of speech."""
-    speech = scores[..., SILENCE_STATES:]
-    return torch.cat([scores, speech.logsumexp(-1, keepdim=True) - math.log(speech.shape[-1])], -1)
 
 
 def align_in_windows(
@@ -63,5 +56,7 @@ def _lead(samples: Tensor, aligned: Sequence[Word], framing: Framing) -> tuple[T
 
 def _sample_at(seconds: float, framing: Framing) -> int:
     """Where the first frame whose centre lies after this time starts."""
-    hops = (round(seconds * framing.sample_rate) - framing.frame_length // 2) // framing.hop_length
+    hops = math.floor(
+        (round(seconds * framing.sample_rate) - framing.first_centre) / framing.hop_length
+    )
     return max(0, hops + 1) * framing.hop_length

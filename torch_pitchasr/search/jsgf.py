@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import lark
 
-from torch_pitchasr.hmm.expressions import (
+from torch_pitchasr.search.expressions import (
     Choice,
     Expression,
     Reference,
@@ -19,8 +19,8 @@ from torch_pitchasr.hmm.expressions import (
     optional,
     unfold,
 )
-from torch_pitchasr.hmm.grammar import WordArc
-from torch_pitchasr.hmm.lexicon import transcript_words, words_or_mark
+from torch_pitchasr.search.grammar import WordArc
+from torch_pitchasr.text.lexicon import transcript_words, words_or_mark
 
 _SYNTAX = r"""
 start: HEADER? ("grammar" WORD ";")? (rule | imported)*

@@ -6,17 +6,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_pitchasr.hmm.paths import Spoken
+from torch_pitchasr.search.paths import Spoken
 
 EVIDENCE = ("units", "worst unit", "frames", "others", "unexplained", "length", "bias")
 """What a calibration weighs. The first four are mean log posteriors; ``others`` is of all words."""
 UNCALIBRATED = (1.0, 0.0, 1.0, 0.0, 0.0, 0.0, 3.0)
 _LEAST_POSTERIOR = 1e-4
+_USUAL_FRAMES = 30
+"""Of a word."""
+_LEAST_CURVATURE = 0.02
+"""It keeps a Newton step short where every word is already certain."""
 
 
 def unit_posteriors(log_likelihoods: Tensor, state_units: Tensor, n_units: int) -> Tensor:
     """Of each unit and then of silence, for each frame on its own and free of any grammar."""
-    posteriors = log_likelihoods.softmax(-1)
+    posteriors = log_likelihoods[..., : len(state_units)].softmax(-1)
     return posteriors.new_zeros(*posteriors.shape[:2], n_units + 1).index_add_(
         2, state_units, posteriors
     )
@@ -40,7 +44,9 @@ def word_evidence(posteriors: np.ndarray, words: Sequence[Spoken]) -> np.ndarray
     units, worst, frames, sizes = np.reshape(rows, (-1, 4)).T
     left = (1 - posteriors[~spoken, -1]).sum()
     shared = units @ sizes / max(sizes.sum(), 1), left / (left + sizes.sum() + 1e-9)
-    return np.stack(np.broadcast_arrays(units, worst, frames, *shared, np.log(sizes / 30), 1.0), 1)
+    return np.stack(
+        np.broadcast_arrays(units, worst, frames, *shared, np.log(sizes / _USUAL_FRAMES), 1.0), 1
+    )
 
 
 def confidences(evidence: np.ndarray, calibration: Sequence[float]) -> list[float]:
@@ -54,9 +60,9 @@ def fit_calibration(
     weights = prior = np.array(start)
     for _ in range(30):
         expected = np.array(confidences(evidence, weights.tolist()))
-        curvature = (evidence.T * (expected * (1 - expected) + 0.02)) @ evidence + np.eye(
-            len(prior)
-        )
+        curvature = (
+            evidence.T * (expected * (1 - expected) + _LEAST_CURVATURE)
+        ) @ evidence + np.eye(len(prior))
         weights = weights + np.linalg.solve(
             curvature, evidence.T @ (right - expected) - (weights - prior)
         )

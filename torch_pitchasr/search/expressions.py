@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
-from torch_pitchasr.hmm.grammar import WordArc
+from torch_pitchasr.search.grammar import WordArc
 
 MAX_ARCS = 100_000
 """Words and choices in a grammar, once each reference is replaced by its rule."""

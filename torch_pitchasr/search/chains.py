@@ -1,13 +1,19 @@
 """Viterbi and forward-backward as modules, for scores from any model."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
 from torch_pitchasr.dsp.padding import full_lengths
+from torch_pitchasr.dsp.submodule import Submodule
+from torch_pitchasr.kernels.precision import at_least_float32
 from torch_pitchasr.kernels.trellis import Trellis, dense_trellis, forward_score, viterbi
 
+_WEIGHTS = "log_transitions", "log_initial", "log_final"
 
-class _MarkovChain(nn.Module):
+
+class _MarkovChain(Submodule):
     log_transitions: Tensor
     log_initial: Tensor
     log_final: Tensor
@@ -21,26 +27,32 @@ class _MarkovChain(nn.Module):
         learnable: bool = False,
     ) -> None:
         super().__init__()
+        if log_transitions.is_meta:
+            raise ValueError("the arcs follow from the values, so make the transitions on the CPU")
         free = log_transitions.new_zeros(len(log_transitions))
         ends = [free.clone() if given is None else given for given in (log_initial, log_final)]
-        if log_transitions.shape != (len(free),) * 2 or any(
-            end.shape != free.shape for end in ends
-        ):
+        if log_transitions.shape != (len(free),) * 2 or {end.shape for end in ends} != {free.shape}:
             raise ValueError("transitions are (states, states), and both ends are (states,)")
-        names = "log_transitions", "log_initial", "log_final"
-        for name, weights in zip(names, (log_transitions, *ends), strict=True):
-            if learnable or isinstance(weights, nn.Parameter):
-                self.register_parameter(
-                    name,
-                    weights if isinstance(weights, nn.Parameter) else nn.Parameter(weights.clone()),
-                )
+        for name, weights in zip(_WEIGHTS, (log_transitions, *ends), strict=True):
+            if isinstance(weights, nn.Parameter):
+                self.register_parameter(name, weights)
+            elif learnable:
+                self.register_parameter(name, nn.Parameter(weights.clone()))
             else:
                 self.register_buffer(name, weights)
-        trellis, places = dense_trellis(log_transitions, *ends)
-        for name, part in zip(
-            ("places", *Trellis._fields[1:]), (places, *trellis[1:]), strict=True
-        ):
-            self.register_buffer(name, part, persistent=False)
+        self.retune()
+
+    def retune(self) -> None:
+        """Lay out the arcs that exist."""
+        trellis, places = dense_trellis(self.log_transitions, self.log_initial, self.log_final)
+        structure = {"places": places} | trellis._asdict()
+        for name in "places", *Trellis._fields[1:]:
+            self.register_buffer(name, structure[name], persistent=False)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name in _WEIGHTS and "places" in self._buffers:
+            self.retune()
 
     def _operands(self, scores: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor, Trellis]:
         if scores.dim() != 3 or scores.shape[2] != len(self.log_initial):
@@ -48,11 +60,8 @@ class _MarkovChain(nn.Module):
             raise ValueError(f"scores must be {wanted}, not {tuple(scores.shape)}")
         weights = torch.cat([self.log_transitions.flatten(), self.log_initial, self.log_final])
         structure = (getattr(self, name) for name in Trellis._fields[1:])
-        return (
-            scores,
-            full_lengths(scores, lengths),
-            Trellis(weights[None, self.places], *structure),
-        )
+        trellis = Trellis(weights[None, self.places], *structure)
+        return scores, full_lengths(scores, lengths), trellis
 
 
 class Viterbi(_MarkovChain):
@@ -86,6 +95,6 @@ class ForwardBackward(_MarkovChain):
     def posteriors(self, scores: Tensor, lengths: Tensor | None = None) -> Tensor:
         """The probability of each state at each frame, which is the gradient in the scores."""
         with torch.inference_mode(False), torch.enable_grad():
-            leaf = scores.detach().clone().requires_grad_()
+            leaf = at_least_float32(scores.detach()).clone().requires_grad_()
             total = self(leaf, None if lengths is None else lengths.clone())
             return torch.autograd.grad(total, leaf, torch.ones_like(total))[0]

@@ -1,0 +1,84 @@
+"""State scores from a front end and an HMM. It knows nothing of words."""
+
+import dataclasses
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torch_pitchasr.dsp.conditioning import Conditioning
+from torch_pitchasr.frontends import Frontend, FrontendOutput
+from torch_pitchasr.hmm.compensation import compensated_scores
+from torch_pitchasr.hmm.model import HMM
+from torch_pitchasr.hmm.phones import with_any_speech
+from torch_pitchasr.hmm.pruning import pruned_scores, shortlisted_scores
+from torch_pitchasr.search.graphs import Graph
+
+_WORD_UNDER_BEEP = -5.0
+"""Its log likelihood beside silence's: enough against insertions, and a word can go on through."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Scorer:
+    """``pmc`` and ``beam`` are a recogniser's. A beam prunes along the ``graph`` of its words."""
+
+    frontend: Frontend
+    hmm: HMM
+    pmc: bool
+    beam: float | None
+    graph: Callable[[], Graph]
+
+    def check(self) -> None:
+        front, expected = self.frontend, sum(stream.n_channels for stream in self.hmm.streams)
+        if front.n_features != expected:
+            raise ValueError(
+                f"{front.name} gives {front.n_features} features, the HMM takes {expected}"
+            )
+        if front.has_mask and front.marginalizes and front.floor is None:
+            raise ValueError("a decoder's mask needs a log spectrum and its deltas as first stream")
+        if front.append_mask:
+            raise ValueError("an HMM takes the mask beside the features, not appended to them")
+        is_plain = [stream.kind for stream in front.streams] in (["mel"], ["mel cepstra"])
+        if self.pmc and (front.has_mask or not is_plain):
+            raise ValueError("PMC needs fbank, or mfcc with mean_normalization=False")
+        if self.beam is not None and not self.beam > 0:
+            raise ValueError(f"the beam is a positive log likelihood, which {self.beam} is not")
+
+    def scores(self, out: FrontendOutput, needed: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        """Log likelihoods, and a neural stream's own, which cover all whatever is ``needed``."""
+        hmm, mask = self.hmm, out.mask if self.frontend.marginalizes else None
+        decoding, neural = not torch.is_grad_enabled(), hmm.neural_stream
+        if self.pmc:
+            basis = self.frontend.cepstral_basis
+            return compensated_scores(hmm, *out[:2], self.frontend.n_statics, basis), None
+        if decoding and self.beam and needed is None and neural is None:
+            return pruned_scores(hmm, *out[:2], mask, self.beam, self.graph()), None
+        if decoding and needed is not None and neural is not None:
+            streams = shortlisted_scores(hmm, *out[:2], mask, needed)
+        else:
+            streams = hmm.stream_scores(*out[:2], mask, needed)
+        return hmm.weighted(streams), None if neural is None else streams[neural]
+
+    def heard(
+        self, waveform: Tensor, lengths: Tensor | None
+    ) -> tuple[FrontendOutput, Tensor | None]:
+        """The front end's output, and the frames of any beep that no mask of its own hides."""
+        out, conditioning = self.frontend(waveform, lengths), self.frontend.conditioning
+        if out.mask is not None or not isinstance(conditioning, Conditioning):
+            return out, None
+        return out, conditioning.beeps(waveform, lengths)
+
+    def for_search(
+        self, out: FrontendOutput, graph: Graph, beeps: Tensor | None, forced: bool
+    ) -> tuple[Tensor, Tensor]:
+        """The scores of the graph's states, and the posteriors that confidences come from."""
+        hmm = self.hmm
+        any_speech = forced and bool((graph.states == hmm.n_states).any())
+        # Without a network, the evidence for a word needs the scores of all competing states.
+        may_skip_states = hmm.neural_stream is not None and not any_speech
+        scores, neural = self.scores(out, graph.uses(hmm.n_states) if may_skip_states else None)
+        if beeps is not None:
+            in_word = graph.state_units < len(hmm.units)
+            scores = torch.where(beeps[..., None], _WORD_UNDER_BEEP * in_word, scores)
+        judged = (scores, graph) if neural is None else (neural, graph, 1.0)
+        return with_any_speech(scores) if any_speech else scores, hmm.decoder.posteriors(*judged)

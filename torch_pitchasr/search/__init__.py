@@ -1,0 +1,1 @@
+"""Grammars, graphs and the decoder, for scores from any model."""

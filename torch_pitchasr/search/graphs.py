@@ -1,0 +1,159 @@
+"""Networks of words as trellises, whose weights stay differentiable."""
+
+import graphlib
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_pitchasr.kernels.trellis import NULL, START, Trellis
+from torch_pitchasr.search.grammar import WordArc
+
+# An arc's weight is the sum of two terms and its grammar's weight. A term is one of these
+# constants, or one of the topology's transitions.
+FREE, WORD_PENALTY, REPEATED_WORD_PENALTY, FIRST_TRANSITION = range(4)
+NOTHING = -1
+"""The unit or the word of a node that has none."""
+
+
+class Graph(NamedTuple):
+    """A :class:`Trellis` whose weights are still indices, with what its nodes stand for.
+
+    The first dimension is the batch, or 1 for a graph that all items share.
+    """
+
+    terms: Tensor
+    """``(graphs, arcs, 2)``."""
+    grammar_weights: Tensor
+    sources: Tensor
+    targets: Tensor
+    level_ends: Tensor
+    states: Tensor
+    places: np.ndarray
+    """``(graphs, nodes, 3)``, on the host: each node's unit, which use of it, and which word."""
+    words: Sequence[Sequence[WordArc]]
+    """For each graph, what those word numbers stand for."""
+    networks: Sequence[Sequence[WordArc]]
+    """What each graph was compiled from."""
+    log_transitions: Tensor
+    unit_names: Sequence[str]
+    state_units: Tensor
+    """The unit of each column of the scores. Silence and the blank have the one past the last."""
+
+    def to(self, device: torch.device | str) -> "Graph":
+        return Graph._make(part.to(device) if isinstance(part, Tensor) else part for part in self)
+
+    def weighted(
+        self,
+        log_transitions: Tensor,
+        word_penalty: Tensor | float,
+        grammar_scale: float = 1.0,
+        repeat_penalty: float = 0.0,
+    ) -> Trellis:
+        free = log_transitions.new_zeros(1)
+        word = free - word_penalty
+        terms = torch.cat([free, word, word - repeat_penalty, log_transitions.flatten()])
+        weights = terms[self.terms].sum(-1).add(self.grammar_weights, alpha=grammar_scale)
+        return Trellis(weights, self.sources, self.targets, self.level_ends, self.states)
+
+    def states_at(self, nodes: Tensor) -> Tensor:
+        """The columns of the scores at ``(batch, frames)`` nodes. The padding's -1 stays."""
+        return self.states.expand(len(nodes), -1).gather(1, nodes.clamp_min(START))
+
+    def uses(self, n_states: int) -> Tensor:
+        """``(graphs, 1, n_states)``: true for the states that the graph can visit."""
+        unused = self.states.new_zeros(len(self.states), n_states + 2, dtype=torch.bool)
+        return unused.scatter(1, self.states - NULL, True)[:, None, 1:-1]
+
+
+def word_term(word: WordArc) -> int:
+    return REPEATED_WORD_PENALTY if word.repeats else WORD_PENALTY
+
+
+class Draft:
+    """The nodes and arcs of one graph, while a topology lays them out."""
+
+    def __init__(self, network: Sequence[WordArc]) -> None:
+        self.network = network
+        self.states = [NULL, NULL]  # The start and the end.
+        self.places = [(NOTHING, NOTHING, NOTHING)] * 2
+        self.words: list[WordArc] = []
+        self.arcs: list[tuple[int, int, int, int, float]] = []
+        """Each has its source, its target, two terms and the grammar's weight."""
+
+    def null(self) -> int:
+        return self.unit(NOTHING, [NULL])
+
+    def word(self, word: WordArc) -> int:
+        """The number of one more way to say a word."""
+        self.words.append(word)
+        return len(self.words) - 1
+
+    def unit(self, unit: int, states: Sequence[int], word: int = NOTHING) -> int:
+        """The first of the new nodes that emit ``states``."""
+        first = len(self.states)
+        self.states += states
+        self.places += [(unit, first, word)] * len(states)
+        return first
+
+    def arc(self, source: int, target: int, term: int = FREE, weight: float = 0.0) -> None:
+        self.arcs.append((source, target, term, FREE, weight))
+
+    def _levels(self, sources: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        """0 for a node that takes a frame. A null one lies past all the nulls that lead to it."""
+        null = np.array(self.states) == NULL
+        levels, before = null.astype(np.int64), defaultdict(list)
+        levels[START] = 0
+        between_nulls = null[sources] & null[targets]
+        for source, target in np.stack([sources, targets], 1)[between_nulls].tolist():
+            before[target].append(source)
+        try:
+            for node in graphlib.TopologicalSorter(before).static_order():
+                if before[node]:
+                    levels[node] = 1 + levels[before[node]].max()
+        except graphlib.CycleError:
+            raise ValueError("a rule of the grammar comes back to itself without a word") from None
+        return levels
+
+    def tables(self) -> list[Tensor]:
+        """A graph's fields up to its ``places``, for this one alone."""
+        table = np.array(self.arcs)
+        sources, targets = table[:, :2].astype(np.int64).T
+        levels = self._levels(sources, targets)[targets]
+        order = np.lexsort((targets, levels))
+        terms, weights = table[order, 2:4].astype(np.int64), table[order, 4].astype(np.float32)
+        arcs = terms, weights, sources[order], targets[order], np.bincount(levels).cumsum()
+        return [torch.from_numpy(x) for x in (*arcs, np.array(self.states), np.array(self.places))]
+
+
+def graph_of(
+    drafts: Sequence[Draft], log_transitions: Tensor, unit_names: Sequence[str], state_units: Tensor
+) -> Graph:
+    """One batch, padded with arcs past the last level and nodes without arcs."""
+
+    def stacked(parts: Sequence[Tensor], fill: Callable[[Tensor], float]) -> Tensor:
+        size = max(map(len, parts))
+        margins = [(0, 0) * (part.dim() - 1) + (0, size - len(part)) for part in parts]
+        return torch.stack([pad(p, m, value=fill(p)) for p, m in zip(parts, margins, strict=True)])
+
+    *arcs, level_ends, states, places = zip(*(draft.tables() for draft in drafts), strict=True)
+    terms, weights, sources, targets = (stacked(part, lambda _: 0) for part in arcs)
+    graph = Graph(
+        terms,
+        weights,
+        sources,
+        targets,
+        stacked(level_ends, lambda ends: int(ends.max())),
+        stacked(states, lambda _: NULL),
+        stacked(places, lambda _: NOTHING).numpy(),
+        [draft.words for draft in drafts],
+        [draft.network for draft in drafts],
+        log_transitions,
+        unit_names,
+        state_units,
+    )
+    return graph.to(log_transitions.device)

@@ -1,0 +1,1 @@
+"""Typed text to words, and words to units."""
