@@ -23,10 +23,12 @@ _HOMES = {
     "extract": "corpus.extraction",
     "frontend": "frontends",
     "list_frontends": "frontends",
+    "load": "saving",
     "load_audio": "io.audio",
     "load_clips": "corpus.clips",
     "mix": "data.mixing",
     "pitch_tracker": "pitch",
+    "save": "saving",
     "train": "training.acoustic",
     "tune": "training.tuning",
     "vocoder": "vocoders",
@@ -57,6 +59,8 @@ if TYPE_CHECKING:
     from torch_pitchasr.pitch import PitchTrack as PitchTrack
     from torch_pitchasr.pitch import pitch_tracker as pitch_tracker
     from torch_pitchasr.recognizer import Recognizer as Recognizer
+    from torch_pitchasr.saving import load as load
+    from torch_pitchasr.saving import save as save
     from torch_pitchasr.streaming import Stream as Stream
     from torch_pitchasr.training.acoustic import train as train
     from torch_pitchasr.training.frontend_tuning import FrontendTuning as FrontendTuning

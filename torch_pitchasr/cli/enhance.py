@@ -1,7 +1,7 @@
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Option
+from typer import Context, Option
 
 from torch_pitchasr.cli import options
 
@@ -12,6 +12,7 @@ if TYPE_CHECKING:
 
 @options.with_groups
 def enhance(
+    context: Context,
     inputs: options.Inputs,
     reading: "Reading",
     running: "Running",
@@ -33,14 +34,20 @@ def enhance(
 ) -> None:
     """Remove the noise from each input, keeping its container, bit depth, rate and length."""
     import torch_pitchasr as pa
-    from torch_pitchasr.corpus.waveforms import audio_engine, joined, written_files
+    from torch_pitchasr.corpus.waveforms import audio_engine, enhancer_for, joined, written_files
+    from torch_pitchasr.dsp.packaged import LATEST
     from torch_pitchasr.evaluation.listening import QualityReport
     from torch_pitchasr.io.atomic import write_bytes
     from torch_pitchasr.io.encoding import WRITTEN_SUFFIXES, audio_bytes, container_suffix
+    from torch_pitchasr.io.weights import kind_of
 
     quality = QualityReport(reading.utterances(reference), reading) if reference else None
     utterances = reading.utterances(inputs)
-    settings = options.given(strength=strength, attenuation=attenuation, weights=weights)
+    changes = options.given(attenuation=attenuation)
+    changes |= {"strength": strength} if options.is_stated(context, "strength") else {}
+    chosen: Any = weights or LATEST
+    if kind_of(chosen):  # What is given here counts, also where it is the default.
+        chosen, changes = enhancer_for(16000, chosen, changes), {}
     if not options.is_one_file(out, WRITTEN_SUFFIXES):
         report = pa.enhance(
             utterances,
@@ -49,7 +56,8 @@ def enhance(
             running=running,
             keep_channels=keep_channels,
             container=container,
-            **settings,
+            weights=chosen,
+            **changes,
         )
         if quality is not None and options.leads():
             quality.add("enhanced", written_files(out))
@@ -63,7 +71,7 @@ def enhance(
     suffix = out.suffix or container_suffix(container or None)
     options.check_writable(out, utterances, single_process=True)
     engine = audio_engine(
-        lambda rate: pa.Enhancer(rate, **settings), {}, reading, running, keep_channels
+        lambda rate: enhancer_for(rate, chosen, changes), {}, reading, running, keep_channels
     )
     for _, blocks in (finished for group in engine.run(utterances) for finished in group):
         write_bytes(out, audio_bytes(*joined(blocks)._replace(suffix=suffix or blocks[0].suffix)))

@@ -20,7 +20,9 @@ def extract(
         Path,
         Option(help="A folder, which running again completes; one .csv, .npz, .ark or .htk; or -."),
     ],
-    frontend: Annotated[str | None, Option(help="Its name. [default: md-tunnel]")] = None,
+    frontend: Annotated[
+        str | None, Option(help="Its name, or its saved file. [default: md-tunnel]")
+    ] = None,
     model: Annotated[Path | None, Option(help="Take the front end of this recogniser.")] = None,
     sample_rate: Annotated[
         int | None,
@@ -35,15 +37,10 @@ def extract(
     ] = None,
 ) -> None:
     """Write the features of each input."""
-    import torch_pitchasr as pa
-
     if model is None:
-        front = pa.frontend(
-            frontend or "md-tunnel", sample_rate, **options.parse_settings(settings)
-        )
+        front = options.load_frontend(frontend or "md-tunnel", sample_rate, settings)
     else:
         front = options.load_recognizer(model, frontend, settings).frontend
-        if sample_rate not in (None, front.sample_rate):
-            raise ValueError(f"{model} works at {front.sample_rate} Hz, not {sample_rate}")
+        options.check_rate(model, front, sample_rate)
     names = [name.strip() for extra in extras or () for name in extra.split(",")]
     write_arrays(inputs, front, out, format, names, reading, running)

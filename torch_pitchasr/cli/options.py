@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from torch_pitchasr.corpus.engine import Report, Running
     from torch_pitchasr.corpus.reading import Reading
     from torch_pitchasr.data.clips import Clip
+    from torch_pitchasr.frontends import Frontend
     from torch_pitchasr.io.utterances import Utterance
     from torch_pitchasr.recognizer import Recognizer
 
@@ -34,9 +35,15 @@ Model = Annotated[
     Option(help="A saved recogniser. [default: digits; with words or a grammar, English]"),
 ]
 Pronunciations = Annotated[Path | None, Option(help="A file of words, each with its phones.")]
-Weights = Annotated[str | None, Option(help="v1 for the networks of release 0.1.0.")]
+Weights = Annotated[
+    str | None, Option(help="A file that pa.save wrote, or v1 for the networks of release 0.1.0.")
+]
 OtherFrontend = Annotated[
-    str | None, Option("--frontend", help="Put the model behind another mask, or fbank for none.")
+    str | None,
+    Option(
+        "--frontend",
+        help="Put the model behind another mask, fbank for none, or a saved front end.",
+    ),
 ]
 Settings = Annotated[
     list[str] | None, Option("--set", metavar="NAME=VALUE", help="Change a setting; repeatable.")
@@ -187,6 +194,29 @@ def load_recognizer(
 
     recognizer, changes = Recognizer.load(model), parse_settings(settings)
     return recognizer.with_frontend(frontend, **changes) if frontend or changes else recognizer
+
+
+def load_frontend(name: str, sample_rate: int | None, settings: Sequence[str] | None) -> "Frontend":
+    """By its name, or from the file that it was saved in."""
+    from torch_pitchasr.frontends import frontend
+    from torch_pitchasr.frontends.copies import changed
+    from torch_pitchasr.io.modules import frontend_in
+
+    changes = parse_settings(settings)
+    if (saved := frontend_in(name)) is None:
+        return frontend(name, sample_rate, **changes)
+    check_rate(name, saved, sample_rate)
+    return changed(saved, None, changes) if changes else saved
+
+
+def check_rate(file: str | Path, module: Any, sample_rate: int | None) -> None:
+    if sample_rate not in (None, module.sample_rate):
+        raise ValueError(f"{file} works at {module.sample_rate} Hz, not {sample_rate}")
+
+
+def stated(context: typer.Context, option: str) -> Any:
+    """The option's value, or None if it was left at its default."""
+    return context.params[option] if is_stated(context, option) else None
 
 
 def skipping(failures: list[str]) -> Callable[[Exception], None]:

@@ -1,7 +1,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
-from typer import Option
+from typer import Context, Option
 
 from torch_pitchasr.cli import options
 from torch_pitchasr.cli.arrays import write_arrays
@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 
 @options.with_groups
 def pitch(
+    context: Context,
     inputs: options.Inputs,
     reading: "Reading",
     running: "Running",
@@ -30,9 +31,15 @@ def pitch(
 ) -> None:
     """Track the pitch of each input. It prints id, seconds, F0 (0 if unvoiced) and voicing."""
     import torch_pitchasr as pa
+    from torch_pitchasr.io.modules import read_module
+    from torch_pitchasr.io.weights import kind_of
 
-    settings = options.given(
-        f_min=f_min, f_max=f_max, weights=weights if tracker == "neural" else None
-    )
-    module = pa.pitch_tracker(tracker, sample_rate, **settings)
+    search = options.given(f_min=f_min, f_max=f_max)
+    if weights and kind_of(weights):
+        module = read_module(weights, "tracker")
+        options.check_rate(weights, module, options.stated(context, "sample_rate"))
+        module.reconfigure(**search)
+    else:
+        chosen = options.given(weights=weights if tracker == "neural" else None)
+        module = pa.pitch_tracker(tracker, sample_rate, **search, **chosen)
     write_arrays(inputs, module, out or Path("-"), format if out else "npz", (), reading, running)

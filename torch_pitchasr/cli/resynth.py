@@ -26,8 +26,7 @@ def resynth(
     score: Annotated[bool, Option(help="Compute PESQ and STOI.")] = True,
 ) -> None:
     """Resynthesise each input with the vocoders, and score the result."""
-    import torch_pitchasr as pa
-    from torch_pitchasr.corpus.waveforms import resynthesize, written_files
+    from torch_pitchasr.corpus.waveforms import resynthesize, vocoder_for, written_files
     from torch_pitchasr.evaluation.listening import QualityReport
     from torch_pitchasr.io.outputs import check_suffix
     from torch_pitchasr.vocoders import VOCODERS
@@ -38,7 +37,7 @@ def resynth(
         options.check_writable(out if str(out) == "-" else out / name, utterances, streamed=False)
     names, changes = vocoder or list(VOCODERS), options.parse_settings(settings)
     for name in names:
-        pa.vocoder(name, **changes)  # A mistake in the last one should not wait for the first.
+        vocoder_for(name, 16000, changes)  # A mistake in the last should not wait for the first.
     quality = QualityReport(utterances, reading, by or ()) if score and speed == 1 else None
     for name in names:
         report = resynthesize(

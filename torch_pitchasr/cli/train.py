@@ -1,7 +1,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Option
+from typer import Context, Option
 
 from torch_pitchasr.cli import options
 
@@ -11,10 +11,11 @@ if TYPE_CHECKING:
 
 @options.with_groups
 def train(
+    context: Context,
     inputs: options.Inputs,
     reading: "Reading",
     out: Annotated[Path, Option(help="The model file to write, e.g. model.safetensors.")],
-    frontend: Annotated[str, Option(help="Its name.")] = "md-tunnel",
+    frontend: Annotated[str, Option(help="Its name, or its saved file.")] = "md-tunnel",
     sample_rate: options.SampleRate = 8000,
     settings: options.Settings = None,
     states: Annotated[int, Option(min=2, help="For each word. A state takes at least 10 ms.")] = 16,
@@ -56,7 +57,10 @@ def train(
     options.check_writable(out, utterances, [lexicon, noise], streamed=False)
     if snr and noise is None:
         raise ValueError("--snr needs --noise")
-    front = pa.frontend(frontend, sample_rate, **options.parse_settings(settings))
+    is_named = frontend in pa.list_frontends()
+    rate = sample_rate if is_named else options.stated(context, "sample_rate")
+    front = options.load_frontend(frontend, rate, settings)
+    sample_rate = front.sample_rate
     failures: list[str] = []
     noises = None if noise is None else list(load_noises(noise, sample_rate).values())
 

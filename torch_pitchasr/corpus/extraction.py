@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torch_pitchasr import released
 from torch_pitchasr.corpus.background import in_background
 from torch_pitchasr.corpus.engine import Engine, Report, Running
 from torch_pitchasr.corpus.formats import Arrays
@@ -17,8 +18,8 @@ from torch_pitchasr.data.shards import gather, own_share
 from torch_pitchasr.dsp.packaged import LATEST
 from torch_pitchasr.dsp.padding import full_lengths
 from torch_pitchasr.frontends import Frontend, frontend
-from torch_pitchasr.frontends.released import released_path
 from torch_pitchasr.io.inputs import Inputs
+from torch_pitchasr.io.modules import as_module
 from torch_pitchasr.io.utterances import Utterance
 from torch_pitchasr.io.weights import checksum
 from torch_pitchasr.pitch import PitchTracker, pitch_tracker
@@ -29,7 +30,7 @@ EXTRAS = ("mask", "f0", "voicing", "vad", "noise")
 
 def extract(
     inputs: Inputs,
-    module: Frontend | PitchTracker,
+    module: Frontend | PitchTracker | str | Path,
     out: str | Path,
     *,
     format: str = "npz",
@@ -43,13 +44,15 @@ def extract(
     torchrun, each process takes a share.
 
     Args:
+        module: The module, or the file that ``pa.save`` wrote of it.
         format: ``npz``, ``kaldi`` or ``htk``.
         extras: What to save beside a front end's features: ``mask``, ``f0``, ``voicing``, ``vad``
             (0 silent, 1 unvoiced, 2 voiced) or ``noise`` (its log spectrum).
     """
     if format not in FORMATS:
         raise ValueError(f"unknown format {format!r}; choose from {', '.join(FORMATS)}")
-    reading, module = reading or Reading(), _as_in_folder(module, Path(out))
+    reading = reading or Reading()
+    module = _as_in_folder(as_module(module, "front end", "tracker"), Path(out))
     engine = framed_engine(module, extras, reading, running or Running())
     settings = module.describe() | {"extras": sorted(set(extras))} | provenance(module, reading)
     store = Store(Path(out), format, settings, module.framing)
@@ -128,8 +131,7 @@ def _as_in_folder(module: Frontend | PitchTracker, folder: Path) -> Frontend | P
 
 
 def weights_checksum(module: nn.Module) -> str:
-    """Over the names that release 0.1.0 had, so that its folders still know their weights."""
-    return checksum({released_path(module, key): t for key, t in module.state_dict().items()}, {})
+    return checksum(released.checksummed_tensors(module), {})
 
 
 def provenance(module: nn.Module, reading: Reading) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """A corpus through a module that gives audio back."""
 
+import copy
 import functools
 import json
 import logging
@@ -15,15 +16,22 @@ from torch_pitchasr.corpus.engine import Engine, Report, Running
 from torch_pitchasr.corpus.extraction import fill, provenance, weights_checksum
 from torch_pitchasr.corpus.reading import AudioReader, Block, Reading
 from torch_pitchasr.corpus.store import Store, begun_with
+from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.dsp.packaged import LATEST
+from torch_pitchasr.dsp.stage import describe
 from torch_pitchasr.enhancer import Enhancer
 from torch_pitchasr.io.decoding import has_video
 from torch_pitchasr.io.encoding import WRITTEN_SUFFIXES, container_suffix
 from torch_pitchasr.io.inputs import Inputs
+from torch_pitchasr.io.modules import as_module
+from torch_pitchasr.io.weights import kind_of
 from torch_pitchasr.masks.denoiser import ATTENUATION
+from torch_pitchasr.pitch import PitchTracker
 from torch_pitchasr.vocoders import vocoder
 
 logger = logging.getLogger("torch_pitchasr")
+
+_DEFAULTS = {"strength": 1.0, "attenuation": ATTENUATION}
 
 
 class Audio(NamedTuple):
@@ -45,7 +53,7 @@ def enhance(
     attenuation: float = ATTENUATION,
     keep_channels: bool = False,
     container: str | None = None,
-    weights: str = LATEST,
+    weights: str | Path | Enhancer = LATEST,
 ) -> Report:
     """Write each input with its noise removed, in its own container, bit depth, rate and length.
 
@@ -54,22 +62,74 @@ def enhance(
     Args:
         keep_channels: Enhance each channel, instead of their mean.
         container: Such as ``wav`` or ``flac``, in place of each input's own.
+        weights: A generation, an enhancer, or the file that ``pa.save`` wrote of one. Such an
+            enhancer keeps its own strength and attenuation, where those are left at their defaults.
     """
     reading, suffix = reading or Reading(), container_suffix(container)
-    build = _as_begun(
-        lambda rate, chosen: Enhancer(rate, strength, attenuation=attenuation, weights=chosen),
-        weights,
-        Path(out),
-    )
-    settings = {"name": "enhance", "strength": strength, "attenuation": attenuation}
+    given = {"strength": strength, "attenuation": attenuation}
+    changes = {name: value for name, value in given.items() if value != _DEFAULTS[name]}
+    build = _as_begun(lambda rate, chosen: enhancer_for(rate, chosen, changes), weights, Path(out))
+    built: Any = build(16000)
+    settings = {"name": "enhance", "strength": strength, "attenuation": built.attenuation}
+    settings["changes"] = _unusual(built, strength)
     settings |= {"keep_channels": keep_channels, "container": container}
-    store = Store(Path(out), "wav", settings | provenance(build(16000), reading))
+    store = Store(Path(out), "wav", settings | provenance(built, reading))
     engine = audio_engine(build, {}, reading, running, keep_channels)
 
     def finish(blocks: list[Audio]) -> Audio:
         return joined(blocks)._replace(suffix=suffix or blocks[0].suffix)
 
     return fill(store, engine, reading.utterances(inputs), finish)
+
+
+def enhancer_for(
+    rate: int, weights: str | Path | Enhancer, changes: Mapping[str, float]
+) -> Enhancer:
+    """With these weights, or a copy of this enhancer, at any rate."""
+    if not isinstance(weights, Enhancer) and kind_of(weights) is None:
+        return Enhancer(rate, weights=weights, **changes)  # type: ignore[arg-type]
+    enhancer = copy.deepcopy(as_module(weights, "enhancer"))
+    if rate != enhancer.sample_rate:
+        enhancer.sample_rate = rate
+        if getattr(enhancer.tracker, "sample_rate", None) != rate:
+            enhancer.tracker = _tracker_for(enhancer.tracker, enhancer.framing)
+    for name, value in changes.items():
+        setattr(enhancer, name, value)
+    return enhancer
+
+
+def _tracker_for(tracker: nn.Module, framing: Framing) -> nn.Module:
+    if not isinstance(tracker, PitchTracker):
+        raise ValueError(f"{type(tracker).__name__} was not made for {framing.sample_rate} Hz")
+    tracker.reconfigure(framing=framing)
+    return tracker
+
+
+def _unusual(enhancer: Enhancer, strength: float) -> dict[str, Any]:
+    """What tells it from one that only has this strength, an attenuation and its weights."""
+    usual = Enhancer(
+        enhancer.sample_rate, strength, weights="v1" if enhancer.weights == "v1" else LATEST
+    )
+    now, before = (
+        {name: module.arguments()[name] for name in ("strength", "threshold", "slope", "causal")}
+        | {
+            "tracker": describe(module.tracker).get("keywords", {})
+            | {"weights": None, "learnable": None}
+        }
+        for module in (enhancer, usual)
+    )
+    return {name: value for name, value in now.items() if value != before[name]}
+
+
+def vocoder_for(name: str, rate: int, settings: Mapping[str, Any]) -> nn.Module:
+    """Its ``tracker`` may also be the file that ``pa.save`` wrote of one."""
+    if kind_of(settings.get("tracker", "")) is None:
+        return vocoder(name, rate, **settings)
+    built = vocoder(
+        name, rate, **{key: value for key, value in settings.items() if key != "tracker"}
+    )
+    built.tracker = _tracker_for(as_module(settings["tracker"], "tracker"), built.tracker.framing)  # type: ignore[assignment]
+    return built
 
 
 def resynthesize(
@@ -86,7 +146,7 @@ def resynthesize(
     """As :func:`enhance`, through the vocoder ``name`` with these ``settings``, and to WAV."""
     reading, changes = reading or Reading(), {"pitch": pitch, "speed": speed}
     build = _as_begun(
-        lambda rate, chosen: vocoder(name, rate, **{"weights": chosen, **settings}),
+        lambda rate, chosen: vocoder_for(name, rate, {"weights": chosen, **settings}),
         LATEST,
         Path(out),
     )
@@ -102,7 +162,7 @@ def resynthesize(
 
 
 def _as_begun(
-    build: Callable[[int, str], nn.Module], weights: str, folder: Path
+    build: Callable[[int, Any], nn.Module], weights: Any, folder: Path
 ) -> Callable[[int], nn.Module]:
     """A folder that the v1 weights began is completed by them, in place of the packaged ones."""
     begun = begun_with(folder)
