@@ -2,6 +2,7 @@ import subprocess
 import sys
 
 import numpy as np
+import onnxruntime
 import pytest
 import torch
 from torch.utils._pytree import tree_leaves
@@ -58,3 +59,30 @@ def test_what_cannot_be_exported_is_explained(pitchasr, tmp_path):
     ):
         status, _, messages = pitchasr("export", *arguments, "--out", tmp_path / "a.onnx")
         assert status == 2 and message in messages and not list(tmp_path.iterdir())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "hops"), [("enhancer", 2), ("pitch", 1), ("pitch", 5)])
+def test_an_exported_step_gives_the_whole_recordings_output(pitchasr, tmp_path, name, hops):
+    path = tmp_path / "step.onnx"
+    options = "--sample-rate", 16000, "--streaming", "--hops", hops, "--out", path
+    assert pitchasr("export", name, *options)[0] == 0
+    session, module = onnxruntime.InferenceSession(path), BUILDERS[name]()
+    module.causal = True
+    speech = torch.cat([clip.waveform for clip in spoken(16000)])[None, :64000]
+    waveform = speech + 0.01 * torch.randn_like(speech)
+    waveform[:, 20000:24000] = 0
+    first, *states = session.get_inputs()
+    state = {s.name: np.zeros(s.shape, "int64" if "int" in s.type else "float32") for s in states}
+    state |= {s.name: np.zeros(s.shape, bool) for s in states if "bool" in s.type}
+    names, parts = [output.name for output in session.get_outputs()], []
+    for chunk in waveform.split(160 * hops, 1):
+        found = dict(
+            zip(names, session.run(None, {first.name: chunk.numpy(), **state}), strict=True)
+        )
+        state = {key: found[key.replace("state.", "next.")] for key in state}
+        parts.append(found["enhanced" if name == "enhancer" else "voicing"])
+    delay = int(session.get_modelmeta().custom_metadata_map["delay_hops"])
+    stepped = np.concatenate(parts, 1)[:, delay * (160 if name == "enhancer" else 1) :]
+    whole = module(waveform) if name == "enhancer" else module(waveform).voicing
+    np.testing.assert_allclose(stepped, whole[:, : stepped.shape[1]], atol=1e-3)
