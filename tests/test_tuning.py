@@ -8,6 +8,7 @@ from torch.testing import assert_close
 import torch_pitchasr as pa
 from recipes.digits import DIGITS
 from tests.signals import spoken
+from torch_pitchasr.dsp.gradients import tunable_settings
 from torch_pitchasr.training.discriminative import held_back, mmi_loss
 from torch_pitchasr.training.remixing import Remixer
 
@@ -29,8 +30,10 @@ def loss(model, clips):
 
 
 def changed(before, after):
-    weights = after.state_dict()
-    return {name for name, value in before.state_dict().items() if not value.equal(weights[name])}
+    """The weights that differ, apart from the settings."""
+    weights, settings = after.state_dict(), tunable_settings(before)
+    moved = {name for name, value in before.state_dict().items() if not value.equal(weights[name])}
+    return {name for name in moved - settings.keys() if not name.endswith("_extra_state")}
 
 
 @pytest.mark.parametrize("per_channel", [False, True])
@@ -126,6 +129,31 @@ def test_a_front_end_is_tuned_for_a_frozen_model(kind):
     quiet = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar"), False)
     lightning.Trainer(max_epochs=1, accelerator="cpu", **quiet).fit(tuning, batches, batches)
     assert tuning(batch).item() < 0.9 * before and model.weight.equal(weight)
+
+
+def test_tuning_takes_dicts_and_keeps_the_users_model_out_of_its_checkpoints(tmp_path):
+    def loss(model, out, target):
+        return (model(out.features) - target).square().mean()
+
+    model = torch.nn.Sequential(torch.nn.Linear(80, 1), torch.nn.Dropout())
+    model[0].bias.requires_grad_(False)
+    batch = {
+        "waveform": pa.mix(spoken()[0].waveform[None], torch.randn(30000), 0, 8000),
+        "target": 1,
+    }
+    tuning = pa.FrontendTuning(pa.frontend("fbank-denoised", 8000), model, loss, per_channel=True)
+    quiet = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar"), False)
+    trainer = lightning.Trainer(max_epochs=1, accelerator="cpu", **quiet)
+    trainer.fit(tuning, torch.utils.data.DataLoader([batch] * 3, None))
+    assert model[1].training and model[0].weight.grad is None
+    assert [parameter.requires_grad for parameter in model.parameters()] == [True, False]
+    trainer.save_checkpoint(path := tmp_path / "tuning.ckpt")
+    assert all(key.startswith("front.") for key in torch.load(path)["state_dict"])
+    fresh = pa.frontend("fbank-denoised", 8000)
+    untuned = fresh(batch["waveform"]).features
+    pa.FrontendTuning.load_from_checkpoint(path, front=fresh, model=model, loss=loss)
+    assert fresh(batch["waveform"]).features.equal(tuning.front(batch["waveform"]).features)
+    assert not fresh(batch["waveform"]).features.allclose(untuned)
 
 
 def test_copies_get_more_of_the_noise_between_the_words_at_their_own_level():
