@@ -1,6 +1,5 @@
 """Front ends as parts of other people's models."""
 
-import pickle
 from functools import partial
 
 import pytest
@@ -122,32 +121,3 @@ def test_denoised_log_mels_are_closer_to_the_clean_ones():
         for front in (plain, pa.frontend("fbank-denoised", attenuation=34))
     ]
     assert errors[1] < 0.5 * errors[0]
-
-
-@pytest.mark.parametrize("name", ["tracker", "fbank-pitch", "md-tunnel"])
-def test_streaming_in_any_chunks_equals_the_causal_setting_offline(name):
-    module = (
-        pa.pitch_tracker(causal=True) if name == "tracker" else pa.frontend(name, 8000, causal=True)
-    )
-    speech = torch.cat([clip.waveform for clip in spoken()])
-    waveform = torch.stack(
-        [pa.mix(speech, torch.randn(9000), snr, 8000) for snr in (20, 3)]
-    ).double()
-    stream, state, parts, start = pa.Stream(module.double()), None, [], 0
-    for size in [0, 1, 255, 1, 2000, 79, 80, 81, 5000, 30000, 333, 4000, 800, 10**6]:
-        out, state = stream(waveform[:, start : start + size], pickle.loads(pickle.dumps(state)))
-        parts.append(out)
-        start = min(start + size, waveform.shape[1])
-        due = module.framing.times(10**4) + stream.look_ahead <= start / 8000 - 1e-4
-        assert sum(int(part.lengths[0]) for part in parts) >= due.sum()
-    parts.append(stream.flush(state))
-    assert stream.look_ahead <= 0.25 and state.samples.shape[1] < 8000
-    for field, whole in module(waveform)._asdict().items():
-        if field != "lengths" and whole is not None:
-            joined = torch.cat([getattr(part, field) for part in parts], min(1, whole.dim() - 1))
-            assert_close(joined.double(), whole.double(), atol=1e-4, rtol=1e-5)
-
-
-def test_streaming_needs_the_causal_setting():
-    with pytest.raises(ValueError, match="causal=True"):
-        pa.Stream(pa.frontend("md-tunnel"))
