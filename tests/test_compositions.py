@@ -2,6 +2,7 @@
 
 import doctest
 import inspect
+import math
 
 import numpy as np
 import pytest
@@ -156,3 +157,31 @@ def test_saving_says_why_it_cannot_and_how_it_can(tmp_path):
     altered.frontend.bank.weights.mul_(2)
     with pytest.raises(ValueError, match=r"'spectrum\.bank\.weights' was changed"):
         altered.save(path)
+
+
+@pytest.mark.parametrize("name", ["fbank-pitch", "md-tunnel", "md-hybrid"])
+def test_a_centred_item_alone_equals_that_item_in_a_ragged_batch(name):
+    front, waveform = pa.frontend(name, 8000, center=True).double(), spoken()[0].waveform.double()
+    waveform = waveform + 1e-3 * torch.randn_like(waveform)
+    together = front(waveform.expand(2, -1), torch.tensor([len(waveform), 5003]))
+    assert together.lengths.tolist() == [len(waveform) // 80 + 1, 63]
+    assert_close(together.features[1, :63], front(waveform[None, :5003]).features[0])
+
+
+def test_the_logarithm_is_a_stage_that_another_can_replace():
+    class Decibels(torch.nn.Module):
+        def forward(self, magnitude):
+            return 20 * magnitude.log10()
+
+    waveform, natural = torch.randn(1, 4000) / 10, pa.frontend("fbank")
+    ours = pa.frontend("fbank", logarithm=Decibels())(waveform).features
+    assert_close(ours, natural(waveform).features * 20 / math.log(10), atol=1e-4, rtol=0)
+
+
+def test_a_misspelt_optional_input_is_not_passed_over_in_silence():
+    class Mask(torch.nn.Module):
+        def forward(self, spectrum, noize=None):
+            return spectrum.sigmoid()
+
+    with pytest.warns(UserWarning, match="Mask takes 'noize', which no stage before it gives"):
+        pa.frontend("md-vad", mask=Mask())

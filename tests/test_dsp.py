@@ -141,3 +141,14 @@ def test_lpc_and_its_roots_agree_with_scipy_and_numpy():
         lags = np.correlate(frame, frame, "full")[199:212]
         assert_allclose(ours, -scipy.linalg.solve_toeplitz(lags[:12], lags[1:]), atol=1e-4)
         assert np.abs(np.roots([1, *ours])[:, None] - found).min(1).max() < 1e-6
+
+
+@pytest.mark.parametrize("samples", [4000, 4001, 4159])
+def test_centred_frames_are_those_of_torch_stft(samples):
+    framing, waveform = pa.nn.Framing(16000, 0.025, center=True), torch.randn(1, samples)
+    padded = torch.nn.functional.pad(waveform, (0, 480))  # As Whisper pads its audio.
+    spectra = torch.stft(padded, 400, 160, window=torch.ones(400), return_complex=True)[..., :-3]
+    torch.testing.assert_close(
+        torch.fft.rfft(framing.split(waveform)), spectra.mT, atol=1e-4, rtol=0
+    )
+    assert framing.times(2).tolist() == pytest.approx([0, 0.01])
