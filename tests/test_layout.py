@@ -11,19 +11,10 @@ import torch_pitchasr as pa
 
 ROOT = Path(__file__).parents[1]
 ORDER = [
-    *("kernels", "dsp", "pitch", "features", "noise", "masks", "frontends"),
-    *("enhancer", "streaming", "lhotse", "hmm", "vocoders", "io", "recognizer"),
-    *(
-        "data",
-        "corpus",
-        "evaluation",
-        "training",
-        "diagnostics",
-        "functional",
-        "nn",
-        "cli",
-        "__main__",
-    ),
+    *("kernels", "dsp", "released", "pitch", "features", "noise", "masks", "frontends"),
+    *("enhancer", "streaming", "lhotse", "text", "search", "hmm", "vocoders"),
+    *("scoring", "transcriber", "io", "recognizer", "saving", "data", "corpus"),
+    *("evaluation", "training", "diagnostics", "functional", "nn", "cli", "__main__"),
 ]
 
 
@@ -63,6 +54,8 @@ def test_every_public_name_is_in_the_reference():
         "docs/stages.md",
         "docs/contributing.md",
         "docs/recognition.md",
+        "docs/decoder.md",
+        "docs/streaming.md",
     ],
 )
 def test_the_examples_in_the_docs_run(page, tmp_path, monkeypatch):
