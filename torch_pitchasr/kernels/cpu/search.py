@@ -68,7 +68,10 @@ def _insert(held: Arrays, node: int, size: int, value: float, row: int, words: i
 
 
 @kernel
-def _through_nulls(held: Arrays, size: int, active: ndarray, n_active: int, graph: Arrays) -> int:
+def _through_nulls(
+    held: Arrays, several: int | None, active: ndarray, n_active: int, graph: Arrays
+) -> int:
+    size = 1 if several is None else several
     weights, sources, targets, level_ends, _ = graph
     values, rows, said = held
     for arc in range(uint64(level_ends[0]), uint64(level_ends[-1])):
@@ -78,6 +81,10 @@ def _through_nulls(held: Arrays, size: int, active: ndarray, n_active: int, grap
             if values[uint64(target * size)] == -np.inf:
                 active[n_active] = target
                 n_active += 1
+            if several is None:
+                if values[first] + weights[arc] > values[uint64(target)]:
+                    values[target], rows[target] = values[first] + weights[arc], rows[first]
+                continue
             for token in range(first, first + uint64(size)):
                 _insert(held, target, size, values[token] + weights[arc], rows[token], said[token])
     return n_active
@@ -110,7 +117,7 @@ def _forget(history: ndarray, held: Arrays, size: int, nodes: ndarray) -> int:
 def _advance(
     held: Arrays,
     arriving: Arrays,
-    size: int,
+    several: int | None,
     nodes: Arrays,
     history: ndarray,
     counts: ndarray,
@@ -121,8 +128,9 @@ def _advance(
     beam: float,
 ) -> ndarray:
     """``counts`` has the frames so far, the active nodes and the rows of the history."""
+    size = 1 if several is None else several
     (values, rows, said), (active, reached), states = held, nodes, graph[4]
-    starts, next_nodes, next_weights = leaving
+    (starts, next_nodes, next_weights), (new_values, new_rows, new_said) = leaving, arriving
     frame, n_active, n_rows = counts
     for emitted in scores:
         best, n_reached = -np.inf, 0
@@ -133,11 +141,14 @@ def _advance(
                     target = uint64(next_nodes[arc])
                     value = values[token] + next_weights[arc] + emitted[uint64(states[target])]
                     first = target * uint64(size)
-                    if value > arriving[0][first + uint64(size - 1)] and not value < best - beam:
-                        if arriving[0][first] == -np.inf:
+                    if value > new_values[first + uint64(size - 1)] and not value < best - beam:
+                        if new_values[first] == -np.inf:
                             reached[n_reached] = target
                             n_reached += 1
                         words, best = said[token], max(best, value)
+                        if several is None:
+                            new_values[first], new_rows[first] = value, rows[token]
+                            continue
                         if starts_word and labels[target] >= 0:
                             words = (words + labels[target] + 1) * _HASH_FACTOR
                         _insert(arriving, target, size, value, rows[token], words)
@@ -149,17 +160,17 @@ def _advance(
         n_active = 0
         for node in reached[:n_reached]:
             for token in range(uint64(node * size), uint64((node + 1) * size)):
-                value, row = arriving[0][token], arriving[1][token]
+                value, row = new_values[token], new_rows[token]
                 if value > -np.inf and not value < best - beam:
                     if row < 0 or history[row, _NODE] != node:
                         history[n_rows, _NODE], history[n_rows, _FIRST_FRAME] = node, frame
                         history[n_rows, _PREVIOUS], row, n_rows = row, n_rows, n_rows + 1
-                    values[token], rows[token], said[token] = value, row, arriving[2][token]
-                arriving[0][token] = -np.inf
+                    values[token], rows[token], said[token] = value, row, new_said[token]
+                new_values[token] = -np.inf
             if values[uint64(node * size)] > -np.inf:
                 active[n_active] = node
                 n_active += 1
-        frame, n_active = frame + 1, _through_nulls(held, size, active, n_active, graph)
+        frame, n_active = frame + 1, _through_nulls(held, several, active, n_active, graph)
     counts[0], counts[1], counts[2] = frame, n_active, n_rows
     return history
 
@@ -178,6 +189,8 @@ class Tokens:
 
     def __init__(self, graph: Prepared, size: int = 1) -> None:
         self.graph, self.size, nodes = graph, size, len(graph.labels)
+        # For None the kernels are compiled apart, without the loops over a node's tokens.
+        self.several = None if size == 1 else size
         self.held, self.arriving = (
             (np.full(nodes * size, -np.inf), np.full(nodes * size, -1), np.zeros(nodes * size, int))
             for _ in range(2)
@@ -190,11 +203,11 @@ class Tokens:
         (values, rows, said), start = self.held, START * self.size
         values.fill(-np.inf)
         values[start], rows[start], said[start], self.nodes[0][0] = 0, -1, 0, START
-        n_active = _through_nulls(self.held, self.size, self.nodes[0], 1, self.graph.graph)
+        n_active = _through_nulls(self.held, self.several, self.nodes[0], 1, self.graph.graph)
         self.counts = np.array([0, n_active, 0])
 
     def advance(self, scores: ndarray, beam: float) -> None:
-        state = self.held, self.arriving, self.size, self.nodes, self.history, self.counts
+        state = self.held, self.arriving, self.several, self.nodes, self.history, self.counts
         self.history = _advance(*state, scores, *self.graph, float(beam))
 
     def finished(self) -> list[tuple[float, ndarray]]:
