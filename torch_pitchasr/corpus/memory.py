@@ -22,11 +22,11 @@ class PeakMemory(TorchFunctionMode):
         self, function: Callable[..., Any], _types: Any, arguments: Any = (), keywords: Any = None
     ) -> Any:
         result = function(*arguments, **keywords or {})
-        given = {a.untyped_storage().data_ptr() for a in arguments if torch.is_tensor(a)}
+        given = {id(a.untyped_storage()) for a in arguments if torch.is_tensor(a)}
         for tensor in result if isinstance(result, tuple | list) else [result]:
             if torch.is_tensor(tensor):
                 storage = tensor.untyped_storage()
-                if (place := storage.data_ptr()) not in given and place not in self.held:
+                if (place := id(storage)) not in given and place not in self.held:
                     self.held[place] = storage.nbytes()
                     weakref.finalize(storage, self.held.pop, place, None)
                     self.bytes = max(self.bytes, sum(list(self.held.values())))
