@@ -192,3 +192,9 @@ def test_resynth_leaves_what_cannot_be_scored_out_of_the_mean(pitchasr, tmp_path
         np.mean([f["pesq_nb"] for f in scores["files"].values()])
     )
     assert soundfile.info(tmp_path / "out/harmonic/hush.wav").frames == 9000
+
+
+def test_a_penalty_that_is_no_number_is_refused_in_one_line(pitchasr, tmp_path):
+    corpus = write_corpus(tmp_path, CLIPS[:1])
+    status, output, messages = pitchasr("recognize", corpus, "--word-penalty", "nan")
+    assert (status, output) == (2, "") and messages.count("\n") == 1 and "finite" in messages
