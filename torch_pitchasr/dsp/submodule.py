@@ -2,7 +2,8 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from operator import attrgetter
 from typing import Any, Self, TypeVar, cast
 
@@ -191,3 +192,15 @@ def with_every_parameter(result: Tensor, module: nn.Module) -> Tensor:
     if not result.requires_grad:
         return result
     return sum((p.flatten()[:0].sum() for p in module.parameters() if p.requires_grad), result)
+
+
+@contextmanager
+def evaluating(module: nn.Module) -> Iterator[None]:
+    """In evaluation mode for the block, after which each of its parts is as it was."""
+    modes = [(part, part.training) for part in module.modules()]
+    try:
+        module.eval()
+        yield
+    finally:
+        for part, training in modes:
+            part.training = training

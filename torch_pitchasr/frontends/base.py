@@ -19,7 +19,7 @@ from torch_pitchasr.dsp.stage import describe
 from torch_pitchasr.dsp.stepping import Relay
 from torch_pitchasr.dsp.steps import Steps
 from torch_pitchasr.dsp.streamable import Streamable, needs_causal
-from torch_pitchasr.dsp.submodule import Submodule, with_every_parameter
+from torch_pitchasr.dsp.submodule import Submodule, evaluating, with_every_parameter
 from torch_pitchasr.dsp.timeline import memory_of
 from torch_pitchasr.features.cepstra import Cepstra, MeanNormalization
 from torch_pitchasr.features.pitch import PitchFeatures
@@ -340,12 +340,10 @@ class Frontend(Submodule, Streamable):
 
     def _measured_sizes(self) -> tuple[int, ...]:
         """The channels of the spectrum and of each stream, from a run on a moment of silence."""
-        like, modes = next(self.buffers(), torch.empty(0)), {m: m.training for m in self.modules()}
-        with torch.no_grad(), definitions_only():  # Nothing is compiled for this.
-            found = self.eval().begin(like.new_zeros(1, self.sample_rate // 4))
+        like = next(self.buffers(), torch.empty(0))
+        with torch.no_grad(), evaluating(self), definitions_only():  # Nothing is compiled for this.
+            found = self.begin(like.new_zeros(1, self.sample_rate // 4))
             found = self.complete(found, masked=False)
-        for module, training in modes.items():
-            module.training = training
         return tuple(
             found[name].shape[-1] for name in ("spectrum", *(s.key for s in self.plan.streams))
         )

@@ -9,6 +9,7 @@ import lightning
 import torch
 from torch import Tensor, nn
 
+from torch_pitchasr.dsp.submodule import evaluating
 from torch_pitchasr.training import adjustments
 
 Batch = Sequence[Any] | Mapping[str, Any]
@@ -129,13 +130,10 @@ def _unpacked(batch: Batch) -> tuple[Tensor, Tensor | None, Sequence[Any], dict[
 
 @contextmanager
 def _frozen(model: nn.Module) -> Iterator[None]:
-    modes = [(part, part.training) for part in model.modules()]
     trained = [parameter for parameter in model.parameters() if parameter.requires_grad]
     try:
-        model.eval().requires_grad_(False)
-        yield
+        with evaluating(model.requires_grad_(False)):
+            yield
     finally:
-        for part, training in modes:
-            part.training = training
         for parameter in trained:
             parameter.requires_grad_(True)
