@@ -61,6 +61,28 @@ def test_any_chunks_give_the_whole_recordings_output(device, name):
     )
 
 
+@pytest.mark.parametrize("name", ["tracker", "enhancer", "enhancer at 44 kHz", "fbank-pitch"])
+@pytest.mark.parametrize("milliseconds", [10, 33, 100])
+def test_float32_takes_kernels_and_gives_the_same(name, milliseconds):
+    module = CAUSAL[name](causal=True)
+    waveform = noisy(module.sample_rate, 3.6).float()
+    waveform[1, 9000:12000] = 0
+    chunks = waveform.split(module.sample_rate * milliseconds // 1000, 1)
+    for ours, whole in zip(streamed(module, chunks), by_frame(module(waveform)), strict=True):
+        assert (ours - whole).abs().flatten().quantile(0.999) < 1e-4 * whole.abs().max()
+
+
+def test_the_kernels_follow_weights_that_change():
+    enhancer, waveform = pa.Enhancer(8000, causal=True), noisy(seconds=1).float()
+    before = streamed(enhancer, waveform.split(800, 1))
+    with torch.no_grad():
+        for parameter in enhancer.parameters():
+            parameter.mul_(0.9)
+    after = streamed(enhancer, waveform.split(800, 1))
+    assert_close(after, [enhancer(waveform)])
+    assert not after[0].allclose(before[0], atol=1e-3)
+
+
 @EACH_KIND
 @pytest.mark.parametrize("size", [400, 401, 559, 560, 1234])
 def test_short_recordings_in_single_hops(name, size):
@@ -105,7 +127,8 @@ def test_the_state_keeps_its_size_and_is_never_changed(name):
 @EACH_KIND
 @pytest.mark.parametrize("hops", [150, 151, 153])
 def test_one_row_starts_anew_while_the_other_goes_on(name, hops):
-    module, waveform = CAUSAL[name](causal=True).double(), noisy(seconds=3)
+    dtype = torch.float32 if name == "enhancer" else torch.float64  # That takes the kernels.
+    module, waveform = CAUSAL[name](causal=True).to(dtype), noisy(seconds=3).to(dtype)
     stream, cut = pa.Stream(module), 80 * hops
     first, state = stream(waveform[:, :cut])
     state, outputs = stream.reset(state, 1), [first]

@@ -12,12 +12,13 @@ from torch_pitchasr.dsp.boundary import as_float
 from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.dsp.steps import State
 from torch_pitchasr.dsp.streamable import MOST_HOPS_IN_A_STEP
-from torch_pitchasr.dsp.submodule import is_ours
+from torch_pitchasr.dsp.submodule import evaluating, is_ours
 from torch_pitchasr.enhancer import Enhancer
 from torch_pitchasr.frontends import Frontend, FrontendOutput
 from torch_pitchasr.pitch import PitchTrack, PitchTracker
 
 _TRIAL_SECONDS, _TRIAL_CHUNKS, _MOST_TRIAL_ERROR = 3, 12, 1e-3
+_HOPS_TO_WARM_UP = 20
 
 
 class StreamState(NamedTuple):
@@ -48,6 +49,7 @@ class Stream:
         if self.gives_samples:  # A hop at a time.
             self.framing = Framing(module.sample_rate, module.framing.hop_duration)
         self._check_own_stages()
+        self._warm_up()
 
     @property
     def look_ahead(self) -> float:
@@ -135,24 +137,29 @@ class Stream:
             return FrontendOutput(features, empty, mask if self.module.has_mask else None)
         return empty if self.gives_samples else PitchTrack(empty, empty, empty, empty)
 
+    @property
+    def _like(self) -> Tensor:
+        return next((t for t in self.module.buffers() if t.is_floating_point()), torch.empty(0))
+
+    def _warm_up(self) -> None:
+        """Kernels are compiled or loaded at their first call, which must not stall live audio."""
+        hop = self._like.new_zeros(1, self.framing.hop_length)
+        with evaluating(self.module):
+            self(hop, self(hop.repeat(1, self.delay + _HOPS_TO_WARM_UP))[1])
+
     @torch.no_grad()
     def _check_own_stages(self) -> None:
         """A stage of the user's may remember more than it says, so it is tried on a few seconds."""
         kinds = {type(part) for part in self.module.modules() if hasattr(part, "look_ahead")}
         if not (own := sorted(kind.__name__ for kind in kinds if not is_ours(kind))):
             return
-        like = next((t for t in self.module.buffers() if t.is_floating_point()), torch.empty(0))
-        waveform, state, parts = _trial_sound(self.framing.sample_rate).to(like), None, []
-        modes = {part: part.training for part in self.module.modules()}
-        try:
-            whole = self.module.eval()(waveform)
+        waveform, state, parts = _trial_sound(self.framing.sample_rate).to(self._like), None, []
+        with evaluating(self.module):
+            whole = self.module(waveform)
             for chunk in waveform.chunk(_TRIAL_CHUNKS, 1):
                 output, state = self(chunk, state)
                 parts.append(output)
             parts.append(self.flush(state))  # type: ignore[arg-type]
-        finally:
-            for part, training in modes.items():
-                part.training = training
         for expected, *pieces in zip(*map(tree_leaves, [whole, *parts]), strict=True):
             if expected is not None and expected.dim() > 1:
                 error = (torch.cat(pieces, 1) - expected).abs().mean()

@@ -20,7 +20,7 @@ from recipes.peers import enhancers
 from recipes.peers.sessions import onnx_session
 from torch_pitchasr.evaluation import markdown_table
 
-_SECONDS, _ROUNDS, _CHUNK_MILLISECONDS = 4, 3, (10, 20, 100)
+_SECONDS, _ROUNDS, _CHUNK_MILLISECONDS = 10, 3, (10, 20, 100)
 
 
 def _start_worker(checkout: Path, recording: Path) -> subprocess.Popen:

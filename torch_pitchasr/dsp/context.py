@@ -1,6 +1,7 @@
 """The network under the tracker, the enhancer and the acoustic model."""
 
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor, nn
 from torch.nn.functional import linear, pad
 
 from torch_pitchasr.dsp.padding import full_lengths
+from torch_pitchasr.dsp.steps import Steps, state_of_means
 from torch_pitchasr.dsp.timeline import Timeline
 from torch_pitchasr.kernels.dispatch import is_tracked
 from torch_pitchasr.kernels.temporal import temporal_layer
@@ -72,6 +74,8 @@ class ContextNetwork(nn.Module):
 
     def forward(self, inputs: Tensor, time: Timeline | None = None) -> Tensor:
         time = time or Timeline()
+        if isinstance(time, Steps) and time.later(self.look_ahead).has_kernels(inputs):
+            return self._step_in_kernel(inputs, time)
         if time.in_steps or not torch.compiler.is_compiling():
             return self._run(inputs, time)
         # An exported program refuses a size of 1, which a short clip has on the coarse frames.
@@ -99,3 +103,18 @@ class ContextNetwork(nn.Module):
         for index, layer in enumerate(self.coarse):
             context = layer(context, coarse.time, f"coarse.{index}", causal)
         return coarse.spread("context", self.up(context))
+
+    def _step_in_kernel(self, inputs: Tensor, time: Steps) -> Tensor:
+        parts: Any = self._modules  # Attributes of a module are slow to read.
+        groups = {name: parts[name]._modules for name in ("early", "coarse", "late")}
+        layers = {f"{name}.{n}": each for name in groups for n, each in groups[name].items()}
+        others = [parts[name] for name in ("embed", "down", "summarize", "up", "project")]
+        held = [part._parameters for part in (*layers.values(), *others)]
+        causal = range(self.ahead, len(layers))
+        weights = [each["weight"] for each in held]
+        biases = [each["causal_bias" if n in causal else "bias"] for n, each in enumerate(held)]
+        network = weights, biases, [layer.dilation for layer in layers.values()]
+        firsts = [place - time.delay - self.look_ahead for place in time.step.positions or ()]
+        ends = list(accumulate(map(len, groups.values()), initial=0))
+        names = [*layers, "groups", "context", *state_of_means("summary")]
+        return time.through("context.step", names, inputs, firsts, ends, network)[0]

@@ -61,15 +61,17 @@ class OffsetFilter(nn.Module):
 
         The second is the result for the sample before those.
         """
+        last = time.step.frames * time.framing.hop_length - 1
+        if time.has_kernels(samples):
+            kernel = "tracker_step.offset_filter"
+            filtered, last_output = time.through(kernel, ["offset"], samples, self.pole, last)
+            return filtered, last_output
         last_input, last_output = time.recall("offset", samples, 2).split(1, 1)
         changes = samples - torch.cat([last_input - self.pole * last_output, samples[:, :-1]], 1)
         if not time.is_inside:
             index = time.sample_indices(samples, margin)
             opening = (samples * (index < self.opening)).sum(1, keepdim=True) / self.opening
             changes = changes - opening * (index == 0)
-        filtered, last = (
-            one_pole(changes, self.pole),
-            time.step.frames * time.framing.hop_length - 1,
-        )
+        filtered = one_pole(changes, self.pole)
         time.keep("offset", torch.stack([samples[:, last], filtered[:, last]], 1))
         return time.masked_samples(filtered, margin), last_output

@@ -23,6 +23,9 @@ def remove_hum(hops: Tensor, framing: Framing, time: Timeline) -> Tensor:
     Quiet stretches count the most in the fit, so speech and knocks hardly move it.
     """
     hop, rate = framing.hop_length, framing.sample_rate
+    if time.has_kernels(hops):
+        operands = hops, time.indices(hops), _HERTZ, rate
+        return time.through("enhancer_step.without_hum", ["heard", "steady"], *operands)[0]
     # Whole numbers keep the phase exact, however long the recording is.
     starts, within = (
         (samples * _HERTZ % rate).to(hops) * (2 * math.pi / rate)

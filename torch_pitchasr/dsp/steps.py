@@ -1,15 +1,18 @@
 """The timeline of one step of a stream, which reads the last state and writes the next."""
 
 import dataclasses
-from typing import Self, TypeVar
+from collections.abc import Sequence
+from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor
 
 from torch_pitchasr.dsp.boundary import is_readable
 from torch_pitchasr.dsp.framing import Framing
-from torch_pitchasr.dsp.padding import take_steps
+from torch_pitchasr.dsp.padding import over_channels, take_steps
 from torch_pitchasr.dsp.timeline import CoarseTimeline, Timeline, map_frames, memory_of
+from torch_pitchasr.kernels.dispatch import launch, runs_a_step
+from torch_pitchasr.kernels.steps import recent_means
 
 T = TypeVar("T")
 State = dict[str, Tensor]
@@ -17,6 +20,13 @@ State = dict[str, Tensor]
 
 _SETTLED = 8
 """Frames after which no window reaches back to the start of a recording."""
+_MOST_FRAMES_IN_KERNELS = 32
+"""With more, torch's matrix products make up for its many calls."""
+
+
+def state_of_means(*names: str) -> list[str]:
+    """The entries that :meth:`Steps.mean` keeps for these: all the values, then all the weights."""
+    return [*names, *(f"{name}.weights" for name in names)]
 
 
 @dataclasses.dataclass
@@ -35,7 +45,6 @@ class Step:
         self.positions: list[int] | None = None
         if is_readable(self.position):
             self.positions = self.position.tolist()
-        self.windows: Tensor | None = None
 
 
 class Steps(Timeline):
@@ -89,6 +98,19 @@ class Steps(Timeline):
     def keep(self, name: str, values: Tensor) -> None:
         self.step.state[self.prefix + name] = values
 
+    def has_kernels(self, like: Tensor) -> bool:
+        """They know of no start or end of a recording."""
+        is_small = like.shape[0] * self.step.frames <= _MOST_FRAMES_IN_KERNELS
+        return is_small and self.is_inside and runs_a_step(like)
+
+    def through(self, kernel: str, names: Sequence[str], *operands: Any) -> list[Tensor]:
+        state, keys = self.step.state, [self.prefix + name for name in names]
+        if keys and state[keys[0]].shape[0] != operands[0].shape[0]:
+            raise ValueError("the state is of another batch size")
+        results, renewed = launch(kernel, *operands, [state[key] for key in keys])
+        state.update(zip(keys, renewed, strict=True))
+        return results
+
     def joined(self, name: str, values: Tensor, frames: int, unit: int = 1) -> Tensor:
         """``values`` after those of so many earlier frames, each of which has ``unit`` of them."""
         joined = torch.cat([self.recall(name, values, frames * unit), values], 1)
@@ -125,7 +147,10 @@ class Steps(Timeline):
         return _within(self.indices(like), self.lengths)
 
     def masked(self, values: Tensor) -> Tensor:
-        return values if self.is_inside else self._zeroed(values)
+        if self.is_inside:
+            return values
+        valid = over_channels(self.valid(values), values)
+        return values & valid if values.dtype == torch.bool else values.where(valid, 0)
 
     def sample_indices(self, samples: Tensor, margin: int = 0) -> Tensor:
         """Their numbers, if they begin ``margin`` hops before the first frame."""
@@ -139,15 +164,13 @@ class Steps(Timeline):
         return samples.where(self.sample_indices(samples, margin) < self.sample_lengths[:, None], 0)
 
     def mean(self, name: str, values: Tensor, weights: Tensor) -> Tensor:
-        weights = self.around(f"{name}.weights", weights.to(values.dtype), self.memory - 1)
-        past = self.around(name, values, self.memory - 1)
-        if self.step.windows is None:
-            ones = weights.new_ones(self.step.frames, weights.shape[1])
-            self.step.windows = ones.triu().tril(self.memory - 1)
-        shares = self.step.windows * weights[:, None]
-        count = shares.sum(-1, keepdim=True)
-        means = shares.bmm(past if past.dim() == 3 else past[..., None]) / count.where(count > 0, 1)
-        return means.view(values.shape)
+        size, shaped = self.memory - 1, values if values.dim() == 3 else values[..., None]
+        weights = weights.to(values.dtype)
+        pasts = self.recall(name, shaped, size), self.recall(f"{name}.weights", weights, size)
+        means, past, past_weights = recent_means(self.masked(shaped), self.masked(weights), *pasts)
+        self.keep(name, past)
+        self.keep(f"{name}.weights", past_weights)
+        return means if values.dim() == 3 else means[..., 0]
 
     def around(self, name: str, values: Tensor, before: int, after: int = 0) -> Tensor:
         return self.joined(name, self.masked(values), before + after)

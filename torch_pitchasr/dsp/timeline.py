@@ -5,6 +5,7 @@ a reduction and some padding. In a stream they come from the state, which holds 
 just what was asked for. So one formula serves both, and a stream computes each frame once.
 """
 
+from collections.abc import Sequence
 from typing import Any, Self, TypeVar
 
 import torch
@@ -19,6 +20,7 @@ from torch_pitchasr.dsp.padding import (
     valid_steps,
     weighted_mean,
     window_means,
+    zero_padding,
 )
 
 T = TypeVar("T")
@@ -42,6 +44,7 @@ class Timeline:
     def __init__(self, lengths: Tensor | None = None, memory: int | None = None) -> None:
         self.lengths, self.memory = lengths, memory
         self._valid: Tensor | None = None
+        self._padding: Tensor | None = None
 
     def within(self, _name: str) -> Self:
         """For a part of the stage, which has names of its own."""
@@ -55,6 +58,14 @@ class Timeline:
         """``values``, tensors or tuples of them, kept until such a result is there."""
         return values
 
+    def has_kernels(self, _like: Tensor) -> bool:
+        """Whether a CPU kernel can take a stage's place. In a step, calls cost more than sums."""
+        return False
+
+    def through(self, kernel: str, names: Sequence[str], *operands: Any) -> list[Tensor]:
+        """The results of such a kernel, which takes and renews these entries of the state."""
+        raise NotImplementedError
+
     def indices(self, like: Tensor) -> Tensor:
         """The number of each frame: ``(batch or 1, frames)``."""
         return torch.arange(like.shape[1], device=like.device)[None]
@@ -67,11 +78,11 @@ class Timeline:
         return self._valid
 
     def masked(self, values: Tensor) -> Tensor:
-        return values if self.lengths is None else self._zeroed(values)
-
-    def _zeroed(self, values: Tensor) -> Tensor:
-        valid = over_channels(self.valid(values), values)
-        return values & valid if values.dtype == torch.bool else values.where(valid, 0)
+        if self.lengths is None or torch.compiler.is_compiling():
+            return zero_padding(values, self.lengths)
+        if self._padding is None or self._padding.shape != values.shape[:2]:
+            self._padding = ~self.valid(values)
+        return values.masked_fill(over_channels(self._padding, values), 0)
 
     def mean(self, _name: str, values: Tensor, weights: Tensor) -> Tensor:
         """Under ``(batch, frames)`` weights, which are 0 in the padding. It may have one frame."""

@@ -17,6 +17,7 @@ from torch_pitchasr.kernels import (
     sequences,
     sifting,
     sorting,
+    steps,
     temporal,
     trellis,
     tunnels,
@@ -102,6 +103,9 @@ def checks(frames: int) -> Iterator[Check]:
     yield _of(sequences.quantile_over_time, values[..., :2], flags, 0.2)
     for span in 0, 9:
         yield _of(sequences.sum_of_nearby, values, flags.float(), flags.cumsum(1), 3, span)
+    for size in 5, 9 * frames:
+        past = torch.randn(3, size, 37), torch.rand(3, size)
+        yield _of(steps.recent_means, values, flags.float(), *past)
     yield _of(temporal.temporal_layer, values, torch.randn(37, 111), torch.randn(37), 2)
     yield Check("recursion.one_pole", recursion.definition, (torch.randn(2, 130 * frames), 0.99))
     windows, periods = torch.randn(frames, 100), 1 + torch.arange(frames) ** 2 % 100

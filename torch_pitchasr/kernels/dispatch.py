@@ -18,6 +18,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 failed: set[str] = set()
 """The GPU kernels that did not compile or launch. The others go on running."""
 _suspensions: list[None] = []
+_imported = functools.cache(importlib.import_module)
 
 
 class KernelUnavailable(RuntimeError):
@@ -64,6 +65,28 @@ def forward_kernel(*devices: str) -> Callable[[Function], Function]:
     return lambda definition: cast(Any, _with_kernel(definition, devices))
 
 
+def runs_a_step(like: Tensor) -> bool:
+    """Whether a CPU kernel can be called as it is, without the cost of being an operator."""
+    is_plain = type(like) is Tensor and like.is_cpu and like.dtype == torch.float32
+    return is_plain and not (
+        torch.jit.is_tracing()
+        or torch.is_grad_enabled()
+        or torch.compiler.is_compiling()
+        or _suspensions
+    )
+
+
+def step_kernel(definition: Function) -> Function:
+    """:func:`forward_kernel` for the CPU, on the few frames of a stream's step."""
+
+    @functools.wraps(definition)
+    def chosen(first: Tensor, *rest: Any) -> Any:
+        return (_find("cpu", name) if runs_a_step(first) else definition)(first, *rest)
+
+    name = kernel_name(definition)
+    return cast(Function, chosen)
+
+
 def kernel_name(definition: Callable[..., Any]) -> str:
     return f"{definition.__module__.rpartition('.')[2]}.{definition.__name__}"
 
@@ -98,7 +121,9 @@ def gradients_of(
 
 def launch(kernel: str, *arguments: Any) -> Any:
     """Call ``module.function`` among the kernels for the device of the first tensor."""
-    like = next(filter(torch.is_tensor, tree_leaves(arguments[:2])))
+    like = arguments[0]
+    if not isinstance(like, Tensor):
+        like = next(filter(torch.is_tensor, tree_leaves(arguments[:2])))
     if like.device.type == "cpu":
         return _find("cpu", kernel)(*arguments)
     if kernel in failed:
@@ -124,7 +149,8 @@ def exists(device_type: str, kernel: str) -> bool:
 
 def _find(backend: str, kernel: str) -> Callable[..., Any]:
     module, function = kernel.split(".")
-    return getattr(importlib.import_module(f"torch_pitchasr.kernels.{backend}.{module}"), function)
+    name = f"torch_pitchasr.kernels.{backend}.{module}"
+    return getattr(_imported(name), function)
 
 
 def operator(kernel: str) -> Callable[[Callable[..., Any]], Any]:

@@ -5,6 +5,7 @@ each of a few cues that have the full resolution.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -14,6 +15,7 @@ from torch.nn.functional import pad
 from torch_pitchasr.dsp.context import ContextNetwork, Shape
 from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.dsp.mel import interpolation_weights
+from torch_pitchasr.dsp.steps import state_of_means
 from torch_pitchasr.dsp.timeline import Timeline
 from torch_pitchasr.kernels.constants import TINY_POWER
 from torch_pitchasr.pitch.track import LOWEST_F0, TYPICAL_F0, PitchTrack
@@ -22,6 +24,7 @@ BINS, _FINE_BINS, BANDS, _CUES = 240, 128, 32, 7
 """Bins are 33 Hz apart at every sample rate."""
 _BIN_HZ = 100 / 3
 _SHAPE = Shape(192, (1, 2), 4, 224, (1, 2, 4, 8), (1, 2, 1))
+_MEANS = state_of_means("loudness", "usual", "quiet")
 
 
 class Suppression(NamedTuple):
@@ -113,6 +116,9 @@ class DenoisingNetwork(nn.Module):
 
         They are means of roots, which a click moves little. Digital silence has no part in them.
         """
+        if time.has_kernels(power):
+            logs = time.through("enhancer_step.levels", _MEANS, power, varying)[0].log()
+            return logs[0], logs[1], torch.cat((logs[2:] @ self.pool).unbind(), -1)
         roots = (power + TINY_POWER).sqrt().sqrt()
         loudness, valid = roots.mean(-1), time.valid(roots)
         audible = valid & varying & (loudness > 0.01 * time.mean("loudness", loudness, valid))
@@ -161,22 +167,29 @@ class DenoisingNetwork(nn.Module):
         ]
         decided = self.body(torch.cat(inputs, -1), time.later(ahead))
         fine, gates = decided.split([_FINE_BINS, (2 + _CUES) * BANDS], -1)
-
-        two_before, before, peaks, after, two_after = (
-            around.narrow(1, k, frames) for k in range(5)
+        gates = gates.unflatten(-1, (-1, BANDS)) @ self.spread
+        harmonics = voicing * torch.cos(self.radians / f0[..., None])
+        plain_cues = snr - band_snr @ self.spread, harmonics, coherence
+        logits = _trusted_cues(gates, fine, around, plain_cues, time)
+        return Suppression(
+            spectrum, periodic, logits, (gates[:, :, 0] - 1).sigmoid() * (voicing > 0)
         )
-        beside = pad(peaks, (1, 1))
-        cues = [
-            2 * peaks,
-            2 * (snr - band_snr @ self.spread),
-            before + after,
-            two_before + two_after,
-            beside[..., :-2] + beside[..., 2:],
-            voicing * torch.cos(self.radians / f0[..., None]),
-            coherence,
-        ]
-        comb, logits, *trust = (gate @ self.spread for gate in gates.split(BANDS, -1))
-        for gate, cue in zip(trust, cues, strict=True):
-            logits = logits.addcmul(gate, cue)
-        logits = logits + pad(fine, (0, BINS - _FINE_BINS))
-        return Suppression(spectrum, periodic, logits, (comb - 1).sigmoid() * (voicing > 0))
+
+
+def _trusted_cues(
+    gates: Tensor, fine: Tensor, around: Tensor, plain_cues: Sequence[Tensor], time: Timeline
+) -> Tensor:
+    """The gain's logits. The gates are the comb's, a logit to start from, and one for each cue."""
+    if time.has_kernels(gates):
+        operands = gates, fine, around, torch.stack(list(plain_cues), 2)
+        return time.through("enhancer_step.trusted_cues", [], *operands)[0]
+    two_before, before, peaks, after, two_after = (
+        around.narrow(1, k, fine.shape[1]) for k in range(5)
+    )
+    (fine_snr, harmonics, coherence), beside = plain_cues, pad(peaks, (1, 1))
+    neighbours = before + after, two_before + two_after, beside[..., :-2] + beside[..., 2:]
+    _, logits, *trust = gates.unbind(2)
+    cues = 2 * peaks, 2 * fine_snr, *neighbours, harmonics, coherence
+    for gate, cue in zip(trust, cues, strict=True):
+        logits = logits.addcmul(gate, cue)
+    return logits + pad(fine, (0, BINS - _FINE_BINS))

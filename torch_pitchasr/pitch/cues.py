@@ -13,12 +13,14 @@ from torchaudio.functional import melscale_fbanks
 
 from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.dsp.spectrum import magnitude_spectrum
+from torch_pitchasr.dsp.steps import state_of_means
 from torch_pitchasr.dsp.timeline import Timeline
 
 BIN_HZ = 15.625
 BINS, RISING_BINS = 160, 96
 _BRIEF_BINS, _BANDS = 120, 20
 LEVELS = 2 * _BANDS + 1
+_MEANS = state_of_means("loudness", "roots", "bands")
 
 
 class Cues(NamedTuple):
@@ -62,6 +64,8 @@ class PitchCues(nn.Module):
         roots = self._spectrum(waveform, time, self.long_window, self.n_fft, BINS).sqrt()
         brief = self._spectrum(waveform, time, self.brief_window, self.n_fft // 2, _BRIEF_BINS)
         bands = (brief @ self.bands).sqrt()
+        if time.has_kernels(roots):
+            return Cues(*time.through("tracker_step.cues", _MEANS, roots, bands, RISING_BINS))
         loudness, valid = bands.mean(-1), time.valid(roots)
         audible = valid & (loudness > 0.01 * time.mean("loudness", loudness, valid))
 

@@ -1,6 +1,7 @@
 """The neural tracker's network, and the way from its candidates to a precise F0."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -10,7 +11,7 @@ from torch_pitchasr.dsp.context import ContextNetwork, Shape
 from torch_pitchasr.dsp.filters import OffsetFilter
 from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.dsp.timeline import Timeline
-from torch_pitchasr.pitch.cues import BIN_HZ, BINS, LEVELS, RISING_BINS, PitchCues
+from torch_pitchasr.pitch.cues import BIN_HZ, BINS, LEVELS, RISING_BINS, Cues, PitchCues
 from torch_pitchasr.pitch.salience import comb_filters
 
 F_MIN, F_MAX, STEPS_PER_OCTAVE = 50.0, 2000.0, 24
@@ -57,23 +58,36 @@ class PitchNetwork(nn.Module):
     def forward(self, waveform: Tensor, lengths: Tensor | None, time: Timeline) -> Evidence:
         waveform = self.remove_offset.under_windows(waveform, lengths, time, self.margin)
         time = time.later(self.margin)
-        cues = self.cues(waveform, time)
-        on_shape, on_rise = self.combs.split([BINS, RISING_BINS])
-        scale = _SHAPE_NORM / torch.linalg.vector_norm(cues.shape, dim=-1, keepdim=True)
-        salience = torch.addcmul(cues.rise @ (_RISE_WEIGHT * on_rise), cues.shape @ on_shape, scale)
-        inputs = torch.cat([salience.relu(), salience.amax(-1, keepdim=True), cues.levels], -1)
+        salience, inputs = self._salience(self.cues(waveform, time), time)
         voicing, gate, prior = self.body(inputs, time).split([1, 1, CANDIDATES], -1)
         salience = time.held("salience", salience, self.body.look_ahead)
         return Evidence(voicing[..., 0], prior.addcmul(gate + _USUAL_GATE, salience))
+
+    def _salience(self, cues: Cues, time: Timeline) -> Sequence[Tensor]:
+        """The combs' scores, and the body's inputs."""
+        if time.has_kernels(cues.shape):
+            operands = *cues, self.combs, _SHAPE_NORM, _RISE_WEIGHT
+            return time.through("tracker_step.salience", [], *operands)
+        on_shape, on_rise = self.combs.split([BINS, RISING_BINS])
+        scale = _SHAPE_NORM / torch.linalg.vector_norm(cues.shape, dim=-1, keepdim=True)
+        salience = torch.addcmul(cues.rise @ (_RISE_WEIGHT * on_rise), cues.shape @ on_shape, scale)
+        inputs = [salience.relu(), salience.amax(-1, keepdim=True), cues.levels]
+        return salience, torch.cat(inputs, -1)
 
     def track(
         self, waveform: Tensor, lengths: Tensor | None, time: Timeline, least: Tensor
     ) -> tuple[Tensor, Tensor]:
         """F0, and the log odds of a voice within the range. Under ``least`` the F0 is 0."""
-        voicing, logits = self(waveform, lengths, time)
+        steps, odds = self._best_candidate(self(waveform, lengths, time), time)
+        f0 = F_MIN * torch.exp2(steps / STEPS_PER_OCTAVE)
+        return torch.where(odds > least, f0.clamp(*self.search), 0), odds
+
+    def _best_candidate(self, evidence: Evidence, time: Timeline) -> Sequence[Tensor]:
+        """Its number, refined by those beside it, and the log odds."""
+        voicing, logits = evidence
+        if time.has_kernels(logits):
+            return time.through("tracker_step.best_candidate", [], voicing, logits, self.in_range)
         posterior = logits.softmax(-1)[..., slice(*self.in_range)]
         odds = torch.logit(voicing.sigmoid() * posterior.sum(-1), 1e-6)
         near = (posterior.max(-1, keepdim=True).indices + self.nearby).clamp(0, CANDIDATES - 1)
-        steps = (logits.gather(-1, near).softmax(-1) * near).sum(-1)
-        f0 = F_MIN * torch.exp2(steps / STEPS_PER_OCTAVE)
-        return torch.where(odds > least, f0.clamp(*self.search), 0), odds
+        return (logits.gather(-1, near).softmax(-1) * near).sum(-1), odds

@@ -8,6 +8,7 @@ from torch_pitchasr.kernels.constants import TINY_POWER
 from torch_pitchasr.kernels.cpu.runtime import array, kernel
 
 _BLOCK_SAMPLES = 1 << 18
+_FEW_FRAMES = 32
 
 
 @kernel
@@ -27,6 +28,10 @@ def windowed_magnitudes(frames: Tensor, window: Tensor, n_fft: int, bins: int) -
     if not out.numel():
         return out
     rows = max(1, _BLOCK_SAMPLES // n_fft)
+    if batch * count <= _FEW_FRAMES:
+        spectra = array(torch.fft.rfft(frames * window, n_fft)).reshape(batch * count, -1)
+        _magnitudes(array(out).reshape(-1, bins), spectra.view(np.float32))
+        return out
     items = max(1, rows // count)
     padded = frames.new_zeros(min(items, batch), min(rows, count), n_fft)
     for first in range(0, batch, items):

@@ -20,17 +20,33 @@ class _OptionalCache(FunctionCache):
             super().save_overload(*arguments)
 
 
-def kernel(function: Callable[..., Any]) -> Any:
+def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compiled on first use. Numba's ``cache=True`` would fail where the disk is full or locked."""
-    compiled: Any = numba.njit(nogil=True, error_model="numpy")(function)
+    compiled: Any = numba.njit(nogil=True, error_model="numpy", **options)(function)
     with suppress(RuntimeError):  # No folder for the cache can be written.
         compiled._cache = _OptionalCache(function)
     return compiled
 
 
+def reordered(function: Callable[..., Any]) -> Any:
+    """A kernel whose sums may run in any order, which lets them be vectorised."""
+    return kernel(function, fastmath={"reassoc", "contract"})
+
+
 def array(tensor: Tensor) -> np.ndarray:
     """A contiguous view, so that each kernel is compiled for one memory layout."""
-    return tensor.detach().contiguous().numpy()
+    return (tensor.detach() if tensor.requires_grad else tensor).contiguous().numpy()
+
+
+def on_arrays(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For a part of a step, which takes its state last and gives its results and the next state."""
+
+    def on_tensors(*operands: Any) -> tuple[list[Tensor], ...]:
+        arrays = [array(each) if isinstance(each, Tensor) else each for each in operands[:-1]]
+        found = function(*arrays, tuple(map(array, operands[-1])))
+        return tuple(list(map(torch.from_numpy, parts)) for parts in found)
+
+    return on_tensors
 
 
 def worker_count(jobs: int) -> int:
