@@ -17,6 +17,7 @@ from benchmarks.speed.launches import count_launches, on_simulated
 from tests.agreement import assert_agree
 from tests.signals import spoken, vowel
 from tests.test_properties import BUILDERS
+from torch_pitchasr.diagnostics.steps import MOST_STEP_ERROR, error_of_a_step
 from torch_pitchasr.dsp.resample import resample
 from torch_pitchasr.kernels import dispatch, precision
 from torch_pitchasr.kernels.checks import TOLERANCE, checks, checks_of_many_items, doubled
@@ -198,3 +199,27 @@ def test_a_gpu_resamples_in_float64_which_is_never_rounded_to_tf32():
     with FakeTensorMode(allow_non_fake_inputs=True), Watch() as watch:
         resampled = resample(torch.empty(2, 4410, device="cuda"), 44100, 16000)
     assert resampled.dtype == torch.float32 and ("cuda", torch.float64) in watch.results
+
+
+@pytest.mark.parametrize(
+    ("kernel", "result"),
+    [
+        *(("tracker_step.cues", result) for result in range(3)),
+        *(("tracker_step.salience", result) for result in range(2)),
+        *(("tracker_step.best_candidate", result) for result in range(2)),
+        *((f"enhancer_step.{name}", 0) for name in ("without_hum", "levels", "trusted_cues")),
+        ("tracker_step.offset_filter", 0),
+        ("context.step", 0),
+    ],
+)
+def test_the_check_of_a_step_notices_a_kernel_that_is_slightly_wrong(monkeypatch, kernel, result):
+    assert error_of_a_step() < MOST_STEP_ERROR
+    right = dispatch._find("cpu", kernel)
+
+    def wrong(*operands):
+        results, state = right(*operands)
+        results[result].view(-1)[7::100] *= 1.01
+        return results, state
+
+    monkeypatch.setattr(f"torch_pitchasr.kernels.cpu.{kernel}", wrong)
+    assert error_of_a_step() > MOST_STEP_ERROR

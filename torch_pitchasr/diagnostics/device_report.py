@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
 from torch_pitchasr import __version__
+from torch_pitchasr.diagnostics.steps import MOST_STEP_ERROR, error_of_a_step
 from torch_pitchasr.dsp.packaged import ASSETS
 from torch_pitchasr.enhancer import Enhancer
 from torch_pitchasr.frontends import frontend
@@ -66,6 +67,9 @@ def kernel_rows(device: torch.device) -> Iterator[Row]:
         else:
             agrees = error < TOLERANCE
             yield Row([check.kernel, f"{error:.1e}", "agrees" if agrees else "DIFFERS"], agrees)
+    if device.type == "cpu":
+        agrees = (error := error_of_a_step()) < MOST_STEP_ERROR
+        yield Row(["a stream's step", f"{error:.1e}", "agrees" if agrees else "DIFFERS"], agrees)
 
 
 @torch.no_grad()
