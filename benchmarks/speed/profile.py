@@ -14,6 +14,7 @@ from benchmarks.workload import RATE, aurora_size_model
 from torch_pitchasr.cli.demo import CLIPS
 from torch_pitchasr.evaluation import markdown_table
 from torch_pitchasr.frontends.slots import SLOTS
+from torch_pitchasr.kernels.dispatch import definitions_only
 
 # Vector operations in the CPU kernel, where a multiply-add is one, as it is in the peak.
 _BOUNDED_OPERATIONS, _UNBOUNDED_OPERATIONS = 40, 4
@@ -99,10 +100,13 @@ def launches(_batch: Tensor) -> str:
     rows = []
     for name, build in builders.items():
         counts = [count_launches(build(), ragged) for ragged in (False, True)]
+        with definitions_only():
+            counts.append(count_launches(build()))
         rows.append(
             [name, *(cell for c in counts for cell in (str(c.calls), f"{c.megabytes:.1f}"))]
         )
-    return markdown_table(["on simulated CUDA", "calls", "MB a second", "with lengths", "MB"], rows)
+    columns = "calls", "MB a second", "with lengths", "MB", "without kernels", "MB"
+    return markdown_table(["on simulated CUDA", *columns], rows)
 
 
 def start_up(_batch: Tensor) -> str:
