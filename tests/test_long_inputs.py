@@ -9,7 +9,7 @@ from torch.utils._pytree import tree_leaves
 
 import torch_pitchasr as pa
 from tests.signals import spoken
-from torch_pitchasr.dsp import blocks
+from torch_pitchasr.dsp import blocks, resample
 
 
 class LargestTensor(TorchDispatchMode):
@@ -55,3 +55,12 @@ def test_the_recogniser_takes_one_path_through_a_long_tensor():
         assert found[-1].end > waveform.shape[1] / 8000 - 1
         sizes.append(largest.size)
     assert sizes[0] == sizes[1]
+
+
+@pytest.mark.parametrize("rates", [(16000, 8000), (44100, 16000), (8000, 22050)])
+@pytest.mark.parametrize("size", [6000, 6001, 7777])
+def test_resampling_in_parts_equals_the_whole(rates, size):
+    waveform, lengths = torch.randn(2, size) + 0.3, torch.tensor([size, 2500])
+    whole = resample.resample(waveform, *rates, lengths)
+    with mock.patch.object(resample, "_MOST_SAMPLES_AT_ONCE", 2000):
+        torch.testing.assert_close(resample.resample(waveform, *rates, lengths), whole)
