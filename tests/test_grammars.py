@@ -228,3 +228,9 @@ def test_words_may_come_one_to_a_line(pitchasr, tmp_path):
         assert pitchasr("recognize", audio, "--words", words)[1].split()[1:] == list(
             spoken()[2].words
         )
+
+
+def test_an_empty_word_list_is_named(tmp_path):
+    (empty := tmp_path / "words.txt").write_text("# None yet\n")
+    with pytest.raises(ValueError, match=r"words\.txt: no words in it"):
+        pa.Recognizer.load().with_grammar(empty)

@@ -47,6 +47,8 @@ def _word_list(words: Sequence[str] | Path) -> Grammar:
     else:
         lines = [] if isinstance(words, str) else "\n".join(words).splitlines()
     if not (phrases := list(filter(None, map(transcript_words, lines)))):
+        if isinstance(words, Path):
+            raise ValueError(f"{words}: no words in it")
         raise ValueError(f"words is a list such as ['yes', 'no'], not {words!r}")
     return Grammar(word_loop(dict.fromkeys(phrases)), all(len(p) == 1 for p in phrases))
 
