@@ -107,27 +107,23 @@ def _tracker_for(tracker: nn.Module, framing: Framing) -> nn.Module:
 
 def _unusual(enhancer: Enhancer, strength: float) -> dict[str, Any]:
     """What tells it from one that only has this strength, an attenuation and its weights."""
-    usual = Enhancer(
-        enhancer.sample_rate, strength, weights="v1" if enhancer.weights == "v1" else LATEST
-    )
-    now, before = (
-        {name: module.arguments()[name] for name in ("strength", "threshold", "slope", "causal")}
-        | {
-            "tracker": describe(module.tracker).get("keywords", {})
-            | {"weights": None, "learnable": None}
-        }
-        for module in (enhancer, usual)
-    )
-    return {name: value for name, value in now.items() if value != before[name]}
+    weights = "v1" if enhancer.weights == "v1" else LATEST
+    usual = _shape_of(Enhancer(enhancer.sample_rate, strength, weights=weights))
+    return {name: value for name, value in _shape_of(enhancer).items() if value != usual[name]}
+
+
+def _shape_of(enhancer: Enhancer) -> dict[str, Any]:
+    arguments, tracker = enhancer.arguments(), describe(enhancer.tracker).get("keywords", {})
+    settings = {name: arguments[name] for name in ("strength", "threshold", "slope", "causal")}
+    return settings | {"tracker": tracker | {"weights": None, "learnable": None}}
 
 
 def vocoder_for(name: str, rate: int, settings: Mapping[str, Any]) -> nn.Module:
     """Its ``tracker`` may also be the file that ``pa.save`` wrote of one."""
     if kind_of(settings.get("tracker", "")) is None:
         return vocoder(name, rate, **settings)
-    built = vocoder(
-        name, rate, **{key: value for key, value in settings.items() if key != "tracker"}
-    )
+    others = {key: value for key, value in settings.items() if key != "tracker"}
+    built = vocoder(name, rate, **others)
     built.tracker = _tracker_for(as_module(settings["tracker"], "tracker"), built.tracker.framing)  # type: ignore[assignment]
     return built
 
