@@ -128,3 +128,10 @@ def test_commands_take_saved_modules(tmp_path, pitchasr):
     assert run("recognize", "--frontend", "front", []) == f"{clip.id}\t{' '.join(words)}\n"
     pa.extract(corpus, tmp_path / "front", tmp_path / "again", extras=["mask"])
     assert_close(np.load(tmp_path / "again" / f"{clip.id}.npz")["mask"], mask)
+
+
+def test_the_decoders_settings_follow_the_model(tmp_path):
+    recognizer = pa.Recognizer.load()
+    recognizer.decoder.beam, recognizer.hmm.word_penalty = 12.5, 3.5
+    for other in reloaded(recognizer, tmp_path), recognizer.with_frontend("fbank"):
+        assert (other.decoder.beam, other.decoder.word_penalty) == (12.5, 3.5)

@@ -120,7 +120,8 @@ class HMM(Submodule):
     def settings(self) -> dict[str, Any]:
         """The arguments that build this model again."""
         own = {name: getattr(self, name) for name in ("units", "streams", "floor", "mask_deltas")}
-        return own | {name: getattr(self.decoder, name) for name in released.HMM_NAMES}
+        decoding = self.decoder.arguments()
+        return own | {name: value for name, value in decoding.items() if name != "beam"}
 
     def get_extra_state(self) -> Tensor:
         weights = [stream.weight for stream in self.streams]
@@ -261,6 +262,7 @@ class HMM(Submodule):
     def rebuilt(self, **changes: Any) -> Self:
         """A model with these changes to the settings, and untrained streams."""
         other = type(self)(**self.settings | changes).to(self.log_transitions)
+        other.decoder.beam = self.decoder.beam
         if "units" not in changes:
             other.take_topology(self)
         return other
