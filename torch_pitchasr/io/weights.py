@@ -78,7 +78,7 @@ def load_weights(path: str | Path, *kinds: str) -> tuple[dict[str, Tensor], dict
     except (safetensors.SafetensorError, ValueError) as error:
         raise ValueError(f"{path}: damaged, or not a model file ({error})") from error
     if not isinstance(header, dict) or header.get("kind") not in kinds:
-        held = f"; it holds a {kind}" if (kind := kind_of(path)) else ""
+        held = f"; its kind is {kind!r}" if (kind := kind_of(path)) else ""
         raise ValueError(f"{path}: not a torch_pitchasr {' or '.join(kinds)} file{held}")
     if header.get("version") not in range(1, FORMAT_VERSION + 1):
         raise ValueError(
