@@ -13,7 +13,6 @@ from benchmarks.speed.launches import count_launches
 from benchmarks.workload import RATE, aurora_size_model
 from torch_pitchasr.cli.demo import CLIPS
 from torch_pitchasr.evaluation import markdown_table
-from torch_pitchasr.frontends.slots import SLOTS
 from torch_pitchasr.kernels.dispatch import definitions_only
 
 # Vector operations in the CPU kernel, where a multiply-add is one, as it is in the peak.
@@ -24,9 +23,9 @@ def stages(batch: Tensor) -> str:
     device, seconds = batch.device, batch.numel() / RATE
     front, hmm = pa.frontend("md-tunnel").to(device), aurora_size_model().to(device)
     found, out, work = front.complete(front.begin(batch)), front(batch), {}
-    for slot in front.plan.masked:
-        lacking = {name: value for name, value in found.items() if name != SLOTS[slot].gives[0]}
-        work[slot] = partial(front.complete, lacking, until=slot)
+    for link in front.plan.masked:
+        stage = link.stage(dict(front.named_children()))
+        work[link.slot] = partial(link.wire, stage, found)
     work["likelihoods"] = partial(hmm, *out)
     work["Viterbi"] = partial(hmm.decode, hmm(*out), out.lengths, hmm.word_loop())
     times = {name: timed(run, device, 0.5).seconds for name, run in work.items()}
