@@ -117,7 +117,8 @@ def hashes():
 
 
 def test_it_hashes_the_same_in_another_process():
-    script = "from tests.test_submodules import hashes; print(*hashes())"
+    threads = f"import torch; torch.set_num_threads({torch.get_num_threads() + 1})"
+    script = f"{threads}; from tests.test_submodules import hashes; print(*hashes())"
     other = subprocess.check_output(
         [sys.executable, "-c", script], env=os.environ | {"PYTHONHASHSEED": "7"}, text=True
     )

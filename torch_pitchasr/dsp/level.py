@@ -80,8 +80,14 @@ def rumble_basis(framing: Framing, top: float = 65.0) -> Tensor:
     time = torch.arange(framing.frame_length, dtype=torch.float64) / framing.sample_rate
     phase = 2 * torch.pi * time[:, None] * torch.linspace(0, top, 64, dtype=torch.float64)
     columns, sizes, _ = torch.linalg.svd(torch.cat([phase.cos(), phase.sin()], 1), False)
+    span = columns[:, sizes > 0.03 * sizes[0]]
+    # Which basis the SVD picks depends on the number of threads, and a module's hash must not.
+    half_turns = torch.pi * torch.linspace(0, 1, len(time), dtype=torch.float64)
+    cosines = (half_turns[:, None] * torch.arange(span.shape[1])).cos()
+    basis, triangle = torch.linalg.qr(span.T @ cosines)
+    columns = (span @ basis * triangle.diagonal().sign()).round(decimals=10) + 0.0
     # Stored column by column, a product with so few of them takes half the time.
-    return columns.T[sizes > 0.03 * sizes[0]].contiguous().T.to(torch.get_default_dtype())
+    return columns.T.contiguous().T.to(torch.get_default_dtype())
 
 
 def frame_power(frames: Tensor, rumble: Tensor) -> Tensor:

@@ -157,7 +157,9 @@ class Denoiser(Suppressor):
         super().__init__(framing, bank.frequencies, *shape, weights, learnable)
         ours = torch.fft.rfftfreq(3 * framing.samples(0.01), 1 / framing.sample_rate)
         theirs = bank.bin_width * torch.arange(len(bank.weights))
-        self.register_buffer("filters", interpolation_weights(ours, theirs) @ bank.weights, False)
+        # In float32 the product's last bits would depend on the number of threads.
+        filters = interpolation_weights(ours, theirs).double() @ bank.weights.double()
+        self.register_buffer("filters", filters.to(bank.weights), False)
 
     def _spread(self, setting: Tensor) -> Tensor:
         """Its settings are already those of its channels."""
