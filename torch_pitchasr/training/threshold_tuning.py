@@ -21,6 +21,8 @@ SOFTENING = 0.25
 """Of the acoustic scale, so that competing paths count also where the words are already right."""
 MARGIN = 0.15
 """For each frame, on that scale, by which the transcript must win when the model is adapted."""
+_ROUNDING = 1e-5
+"""Losses for a frame that are this close tie, so that every device keeps the same step."""
 
 
 class TuningBatch(NamedTuple):
@@ -135,15 +137,18 @@ class HeldOutTuning(ThresholdTuning):
     def _judge(self) -> None:
         self.hand_over()
         loss, errors, hmm = 0.0, 0, self.recognizer.hmm
+        frames = 0
         for batch in self.held_out:
             batch = self.transfer_batch_to_device(batch, self.device, 0)
             own, (out, scores) = self._heard(batch)
             found = hmm.decode(scores, out.lengths, self.recognizer.graph)
-            loss += own.item() * int(out.lengths.sum())
+            frames += (count := int(out.lengths.sum()))
+            loss += own.item() * count
             for words, segments in zip(batch.words, found, strict=True):
                 errors += sum(error_counts(words, [segment.word for segment in segments])[1:])
         allowed = self.best.get("allowed", errors)
-        if errors <= allowed and loss <= self.best.get("loss", torch.inf):
+        rounding = _ROUNDING * frames
+        if errors <= allowed and loss <= self.best.get("loss", torch.inf) + rounding:
             state = {n: p.detach().clone() for n, p in self.named_parameters() if p.requires_grad}
             self.best = {"allowed": allowed, "loss": loss, "step": self.global_step, "state": state}
 
