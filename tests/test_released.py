@@ -119,6 +119,7 @@ def test_state_dicts_with_the_v1_weights_give_their_outputs(name):
     for index, (now, then) in enumerate(zip(survey.digest(module), expected, strict=True)):
         if name in OTHER_LEVEL and index == 0:
             assert_close(now, then, atol=HALF_A_DECIBEL, rtol=0)
+            assert relative_error(now, then) < 0.03
         elif name == "enhancer":  # It takes out the offset, which this clip has.
             assert relative_error(now - now.mean(), then - then.mean()) < 0.03
         else:
@@ -127,7 +128,10 @@ def test_state_dicts_with_the_v1_weights_give_their_outputs(name):
 
 @torch.no_grad()
 def test_a_vocoder_with_the_v1_weights_gives_its_spectra():
-    now = restored(FIRST, "vocoder")[0](survey.noisy_speech(16000))
+    vocoder, expected = restored(FIRST, "vocoder")
+    for now, then in zip(survey.digest(vocoder), expected, strict=True):
+        assert relative_error(now.std(), then.std()) < 0.03
+    now = vocoder(survey.noisy_speech(16000))
     then = load_file(FIRST / "vocoded.safetensors")["melcep"].float()
     mel = pa.nn.MelSpectrum(pa.nn.Framing(16000))
     assert (mel(now).spectrum / mel(then).spectrum).log().abs().mean() < HALF_A_DECIBEL
@@ -137,7 +141,10 @@ def assert_whole_and_can_be_saved_again(path, tmp_path):
     recognizer, speech = pa.Recognizer.load(path), survey.noisy_speech(8000)
     state = [tensor.double() for tensor in recognizer.state_dict().values()]
     for key, saved in load_file(path).items():
-        assert key == "lexicon" or any(saved.double().equal(tensor) for tensor in state), key
+        if key != "lexicon":  # Each saved tensor needs one of its own in the model.
+            matches = [at for at, tensor in enumerate(state) if saved.double().equal(tensor)]
+            assert matches, key
+            del state[matches[0]]
     recognizer.with_frontend(learnable=recognizer.frontend.settings.learnable).save(tmp_path / "m")
     assert pa.Recognizer.load(tmp_path / "m")(speech)[0].equal(recognizer(speech)[0])
 
@@ -198,12 +205,12 @@ def test_folders_of_the_second_release_are_completed(pitchasr, tmp_path, name):
 def test_folders_of_the_first_release_are_completed_with_its_weights(pitchasr, tmp_path, name):
     """The clip has digital silence, which no longer counts towards its mean and its noise."""
     twin, clip = completed(pitchasr, FIRST, name, tmp_path)
+    assert np.median(np.abs(twin - clip)[30:-30]) < 0.03 * np.abs(clip[30:-30]).mean()
     if name.startswith("mfcc"):
         twin, clip = twin - twin.mean(0), clip - clip.mean(0)
     if name == "md-tunnel-htk":
         mask = pa.frontend("md-tunnel", weights="v1")(pa.load_audio(survey.CLIP, 8000)[0]).mask
         assert relative_error(twin, mask[0].numpy()) < 1e-4 and relative_error(twin, clip) < 0.13
-        assert np.median(np.abs(twin - clip)[30:-30]) < 0.03 * clip[30:-30].mean()
     else:
         assert relative_error(twin, clip) < 5e-3
 

@@ -100,7 +100,7 @@ def test_frames_come_out_as_soon_as_the_look_ahead_says(name):
         fed, frames = fed + chunk.shape[1], frames + int(output.lengths[0])
         due = stream.framing.times(10**4) + stream.look_ahead <= fed / 8000 - 1e-4
         assert frames >= due.sum()
-    assert stream.look_ahead <= 0.25
+    assert stream.look_ahead <= 0.25 and state.samples.shape[1] < 8000
 
 
 def test_a_streamed_track_has_the_times_of_the_whole():
