@@ -54,6 +54,7 @@ def test_every_public_name_is_in_the_reference():
         "docs/stages.md",
         "docs/contributing.md",
         "docs/recognition.md",
+        "docs/alignment.md",
         "docs/decoder.md",
         "docs/streaming.md",
     ],
@@ -72,7 +73,15 @@ def test_the_examples_in_the_docs_run(page, tmp_path, monkeypatch):
 
 def test_recipes_import_only_public_names():
     """The trainers of the packaged networks are the exception."""
-    trainers = {"broad", "pitch_tracker", "enhancer", "mask", "english", "digit_model"}
+    trainers = {
+        "broad",
+        "pitch_tracker",
+        "enhancer",
+        "mask",
+        "english",
+        "digit_model",
+        "pronouncer",
+    }
     for path in (ROOT / "recipes").rglob("*.py"):
         for node in (
             ast.walk(ast.parse(path.read_text())) if path.parent.name not in trainers else ()

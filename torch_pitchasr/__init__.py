@@ -30,6 +30,7 @@ _HOMES = {
     "pitch_tracker": "pitch",
     "save": "saving",
     "train": "training.acoustic",
+    "train_pronouncer": "training.pronunciations",
     "tune": "training.tuning",
     "vocoder": "vocoders",
 }
@@ -64,6 +65,7 @@ if TYPE_CHECKING:
     from torch_pitchasr.streaming import Stream as Stream
     from torch_pitchasr.training.acoustic import train as train
     from torch_pitchasr.training.frontend_tuning import FrontendTuning as FrontendTuning
+    from torch_pitchasr.training.pronunciations import train_pronouncer as train_pronouncer
     from torch_pitchasr.training.tuning import tune as tune
     from torch_pitchasr.vocoders import vocoder as vocoder
 

@@ -75,9 +75,10 @@ class NetworkTraining(Resumable):
         self.losses: dict[str, list[float]] = {}
 
     def configure_optimizers(self) -> Any:
-        linear = [m.weight for m in self.network.modules() if isinstance(m, nn.Linear)]
-        others = [p for p in self.network.parameters() if not any(p is w for w in linear)]
-        optimizer = Muon(linear, others, self.learning_rate, self.weight_decay)
+        layers = [m for m in self.network.modules() if isinstance(m, nn.Linear | nn.LSTM)]
+        matrices = [p for layer in layers for p in layer.parameters() if p.dim() == 2]
+        others = [p for p in self.network.parameters() if not any(p is w for w in matrices)]
+        optimizer = Muon(matrices, others, self.learning_rate, self.weight_decay)
         scheduler = torch.optim.lr_scheduler.LambdaLR(
             optimizer, lambda step: min((step + 1) / 50, 1, 2 * (1 - step / self.steps))
         )
