@@ -10,8 +10,7 @@ import soundfile
 
 import torch_pitchasr as pa
 from tests.signals import spoken, tone_words, write_corpus
-from torch_pitchasr.corpus import formats
-from torch_pitchasr.io.transcripts import textgrid
+from torch_pitchasr.io import praat
 from torch_pitchasr.search.words import Phone, Word, without_overlaps
 
 CLIPS = tone_words(4)
@@ -148,20 +147,22 @@ def test_words_from_two_windows_are_parted_and_fit_a_textgrid():
             Phone("y", word.start + 0.01, word.end),
         )
     with pytest.raises(ValueError, match="cannot hold these times"):
-        textgrid(words, 1.0)
+        praat.textgrid({"words": words}, {}, 1.0)
     parted = without_overlaps(words)
     assert [word.start for word in parted] == [0.1, 0.5, 0.8, 0.9] and parted[1].end == 0.8
-    assert textgrid(parted, 1.0).count(b'"x"') == 4
+    phones = [phone for word in parted for phone in word.phones]
+    assert praat.textgrid({"words": parted, "phones": phones}, {}, 1.0).count(b'"x"') == 4
 
 
 def test_one_file_that_cannot_be_aligned_or_written_costs_no_other(pitchasr, tmp_path, monkeypatch):
     clips = spoken()
     corpus = write_corpus(tmp_path / "in", [clips[0]._replace(words=("eleven",)), *clips[1:]])
 
-    def failing(words, duration):
-        return textgrid(words * (1 + (words[0].word == clips[1].words[0])), duration)
+    def failing(tiers, *rest, textgrid=praat.textgrid):
+        is_doubled = tiers["words"][0].word == clips[1].words[0]
+        return textgrid({"words": tiers["words"] * (1 + is_doubled)}, *rest)
 
-    monkeypatch.setattr(formats, "textgrid", failing)
+    monkeypatch.setattr(praat, "textgrid", failing)
     model = pa.recognizer.PACKAGED_MODEL
     status, _, messages = pitchasr("align", corpus, "--model", model, "--out", tmp_path / "out")
     assert status == 1 and "'eleven'" in messages and "cannot hold these times" in messages

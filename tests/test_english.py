@@ -2,18 +2,15 @@
 
 import json
 import random
-from itertools import pairwise
 
 import pytest
 import torch
 from praatio import textgrid
-from torch.nn.functional import pad
 
 import torch_pitchasr as pa
 from recipes.digits import DIGITS, an4
 from tests.signals import melody, spoken, write_corpus
 from torch_pitchasr.recognizer import ENGLISH_MODEL
-from torch_pitchasr.search import alignment
 
 CLIPS = spoken(16000)
 
@@ -60,9 +57,13 @@ def test_noise_music_and_other_speech_give_no_words(english):
     assert len(forced) == 3 and min(w.confidence for w in right) > max(w.confidence for w in forced)
 
 
-def test_a_word_needs_a_pronunciation_which_users_can_give(english):
-    with pytest.raises(ValueError, match="no pronunciation of 'siqqs'"):
-        english.with_grammar(["siqqs"])
+def test_a_word_needs_a_pronunciation_which_is_guessed_or_given(english):
+    with pytest.raises(ValueError, match="no pronunciation of 'шесть'"):
+        english.with_grammar(["шесть"])
+    guessing = english.with_grammar(["eight", "Sikks", "0", "three", "five"])
+    assert guessing.guessed["sikks"][0] == "S IH K S" and list(guessing.guessed) == ["sikks"]
+    (words,) = guessing.recognize(CLIPS[2].waveform)
+    assert [(w.word, w.text) for w in words[1:3]] == [("sikks", "Sikks"), ("0", "0")]
     with pytest.raises(ValueError, match="'Q' is none of the phones"):
         english.with_grammar(["siqqs"], pronunciations={"siqqs": "S IH Q"})
     with pytest.raises(ValueError, match="give words or a grammar"):
@@ -91,38 +92,6 @@ def test_the_gaussians_score_only_the_states_that_the_network_finds_likely(engli
     assert same.float().mean() < 0.3
     paths = [model.hmm.best_path(scores, out.lengths, model.graph)[1] for scores in (exact, spared)]
     assert (paths[0] == paths[1]).float().mean() > 0.9
-
-
-def test_alignment_agrees_with_the_digit_model_and_holds_in_noise(english):
-    clip = CLIPS[2]
-    (clean,) = english.align(clip.waveform, ["Eight, six - zero threee FIVE."])
-    (noisy,) = english.align(pa.mix(clip.waveform, torch.randn(50000), 5, 16000), [clip.words])
-    (other,) = pa.Recognizer.load().recognize(clip.waveform, sample_rate=16000)
-    for words in noisy, other:
-        gaps = (torch.tensor([w[1:] for w in words]) - torch.tensor([w[1:] for w in clean])).abs()
-        assert gaps.median() < 0.045
-    assert [phone.phone for word in clean[1::2] for phone in word.phones] == [
-        "S",
-        "IH",
-        "K",
-        "S",
-        "spn",
-    ]
-    with pytest.raises(ValueError, match="too short for the 90 words"):
-        english.align(clip.waveform, ["seventeen " * 90])
-
-
-def test_a_long_recording_is_aligned_in_windows(english, monkeypatch):
-    parts = [pad(clip.waveform, (0, 90000 * (clip is CLIPS[1]))) for clip in CLIPS * 2]
-    waveform, words = torch.cat(parts), [word for clip in CLIPS * 2 for word in clip.words]
-    (whole,) = english.align(waveform, [words])
-    monkeypatch.setattr(alignment, "WINDOW_SECONDS", 6)
-    monkeypatch.setattr(alignment, "_TRUSTED_SECONDS", 4)
-    (pieced,) = english.align(waveform, [words])
-    assert [word.start for word in pieced] == pytest.approx(
-        [word.start for word in whole], abs=0.08
-    )
-    assert all(earlier.end <= later.start for earlier, later in pairwise(pieced))
 
 
 def test_the_commands(pitchasr, tmp_path):

@@ -1,5 +1,6 @@
 """A front end, an HMM and a grammar, saved and loaded as one."""
 
+import logging
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -14,18 +15,21 @@ from torch_pitchasr.dsp.submodule import Submodule, on_host, with_every_paramete
 from torch_pitchasr.frontends import Frontend, FrontendOutput
 from torch_pitchasr.frontends.copies import changed
 from torch_pitchasr.hmm.model import HMM
-from torch_pitchasr.io.grammars import read_grammar, read_lexicon
+from torch_pitchasr.io.grammars import read_grammar, read_pronunciations
 from torch_pitchasr.io.htk_import import import_htk
 from torch_pitchasr.io.modules import frontend_in
 from torch_pitchasr.io.recognizers import read_recognizer, write_recognizer
 from torch_pitchasr.pitch import PitchTrack
 from torch_pitchasr.scoring import Scorer
+from torch_pitchasr.search.agreement import Alignment
 from torch_pitchasr.search.decoder import Decoder
 from torch_pitchasr.search.grammar import Grammar
 from torch_pitchasr.search.graphs import Graph
 from torch_pitchasr.search.paths import Spoken
 from torch_pitchasr.search.words import Word
-from torch_pitchasr.text.lexicon import Pronunciations, spoken_words
+from torch_pitchasr.text.lexicon import Pronunciations
+from torch_pitchasr.text.pronouncer import Pronouncer
+from torch_pitchasr.text.tokens import as_tokens, tokenize
 from torch_pitchasr.transcriber import Transcriber
 
 PACKAGED_MODEL, ENGLISH_MODEL = ASSETS / "digits.safetensors", ASSETS / "english.safetensors"
@@ -68,6 +72,21 @@ class Recognizer(Submodule):
     @property
     def _scorer(self) -> Scorer:
         return Scorer(self.frontend, self.hmm, self.pmc, self.beam, lambda: self.graph)
+
+    @property
+    def transcriber(self) -> Transcriber:
+        return Transcriber(self._scorer)
+
+    @property
+    def pronouncer(self) -> Pronouncer | None:
+        """What guesses the pronunciations that the lexicon lacks."""
+        return self.hmm.vocabulary.pronouncer
+
+    @property
+    def guessed(self) -> dict[str, list[str]]:
+        """The pronunciations that it has guessed for the words of its grammar."""
+        arcs = self.graph.words[0] if self.grammar else ()
+        return self.hmm.vocabulary.guessed(arc.said for arc in arcs)
 
     @property
     def decoder(self) -> Decoder:
@@ -115,7 +134,7 @@ class Recognizer(Submodule):
         words: Sequence[str] | Path | None = None,
         grammar: str | Path | None = None,
         *,
-        pronunciations: Pronunciations | str | Path | None = None,
+        pronunciations: Pronunciations | Pronouncer | str | Path | None = None,
         reject: bool = True,
     ) -> "Recognizer":
         """The packaged English model, :meth:`with_grammar`. With no grammar it only aligns."""
@@ -153,18 +172,19 @@ class Recognizer(Submodule):
         words: Sequence[str] | Path | None = None,
         grammar: str | Path | None = None,
         *,
-        pronunciations: Pronunciations | str | Path | None = None,
+        pronunciations: Pronunciations | Pronouncer | str | Path | None = None,
         reject: bool | None = None,
     ) -> "Recognizer":
         """This model listening for any sequence of ``words``, or for a JSGF ``grammar``.
 
         Args:
             grammar: A file, or the text itself.
-            pronunciations: For a model of phones: more of them, as a mapping or a lexicon file.
+            pronunciations: For a model of phones: more of them, as a mapping or a lexicon file, or
+                what :func:`~torch_pitchasr.train_pronouncer` made, to guess them.
         """
         hmm = self.hmm
         if pronunciations is not None:
-            hmm = hmm.with_pronunciations(read_lexicon(pronunciations))
+            hmm = hmm.with_pronunciations(read_pronunciations(pronunciations))
         chosen, name = read_grammar(words, grammar)
         other = self.replaced(
             hmm=hmm,
@@ -233,12 +253,12 @@ class Recognizer(Submodule):
 
     def hear(self, waveform: Tensor, lengths: Tensor) -> list[list[Word]]:
         """:meth:`recognize` without its checks. An item over a minute is scored in blocks."""
-        transcriber = Transcriber(self._scorer)
+        transcriber = self.transcriber
         if needs_blocks(waveform, self.frontend.framing, self):
             items = (item[:length] for item, length in zip(waveform, lengths.tolist(), strict=True))
             return self._accepted([transcriber.words_in_blocks(item, self.graph) for item in items])
-        out, beeps = self._scorer.heard(waveform, lengths)
-        return self._accepted(transcriber.words_in(out, self.graph, beeps))
+        frames = self._scorer.frames(waveform, lengths, self.graph)
+        return self._accepted(transcriber.words_in(frames, self.graph))
 
     @torch.no_grad()
     def align(
@@ -247,25 +267,34 @@ class Recognizer(Submodule):
         transcripts: Sequence[str | Sequence[str]],
         lengths: Tensor | None = None,
         sample_rate: int | None = None,
-    ) -> list[list[Word]]:
-        """The times of the words and phones of each item's transcript, in audio of any length."""
+        *,
+        exact: bool = False,
+    ) -> list[Alignment]:
+        """The times of the words and phones of each item's transcript, in audio of any length.
+
+        Text that was not said is marked and speech without text is left out, unless the transcripts
+        are ``exact``.
+        """
         waveform, lengths = self._prepared(waveform, lengths, sample_rate)
         if isinstance(transcripts, str) or len(transcripts) != len(waveform):
             raise ValueError(f"give a list with a transcript for each of the {len(waveform)} items")
-        spoken = list(map(spoken_words, transcripts))
-        aligned = self.fit_transcripts(waveform, lengths, spoken)
-        for item, (found, words) in enumerate(zip(aligned, spoken, strict=True)):
-            if len(found) != len(words):
+        tokens, found = list(map(tokenize, transcripts)), []
+        for item, own in enumerate(self.transcriber.aligned(waveform, lengths, tokens, exact)):
+            if own is None:
                 raise ValueError(
-                    f"item {item} is too short for the {len(words)} words of its transcript"
+                    f"item {item} is too short for the {len(tokens[item])} words of its transcript"
                 )
-        return aligned
+            if own.complaint:
+                logging.getLogger("torch_pitchasr").warning("item %d: %s", item, own.complaint)
+            found.append(own)
+        return found
 
     def fit_transcripts(
         self, waveform: Tensor, lengths: Tensor, transcripts: Sequence[Sequence[str]]
     ) -> list[list[Word]]:
-        """:meth:`align` without its checks. An item that is too short lacks some words or all."""
-        return Transcriber(self._scorer).aligned_at_any_length(waveform, lengths, transcripts)
+        """An exact :meth:`align` without its checks. An item that is too short has no words."""
+        found = self.transcriber.aligned(waveform, lengths, list(map(as_tokens, transcripts)), True)
+        return [words or [] for words in found]
 
     @torch.no_grad()
     def decode(
@@ -273,14 +302,17 @@ class Recognizer(Submodule):
     ) -> list[list[Word]]:
         """The timed words in a front end's output. ``transcripts`` force an alignment."""
         if transcripts is not None:
-            return Transcriber(self._scorer).aligned(out, transcripts)
-        return self._accepted(Transcriber(self._scorer).words_in(out, self.graph, None))
+            frames = self._scorer.for_search(out, None, None)
+            return self.transcriber.forced(frames, list(map(as_tokens, transcripts)))
+        frames = self._scorer.for_search(out, self.graph, None)
+        return self._accepted(self.transcriber.words_in(frames, self.graph))
 
     def search(
         self, out: FrontendOutput, graph: Graph | None = None, beeps: Tensor | None = None
     ) -> list[tuple[list[Spoken], Any]]:
         """For each item, the words on its best path, and the evidence for each of them."""
-        return Transcriber(self._scorer).search(out, graph or self.graph, beeps, graph is not None)
+        frames = self._scorer.for_search(out, graph or self.graph, beeps)
+        return self.transcriber.search(frames, graph or self.graph, exact=graph is not None)
 
     def _accepted(self, found: list[list[Word]]) -> list[list[Word]]:
         one_by_one = self.grammar is None or self.grammar.is_loop

@@ -1,17 +1,19 @@
 """State scores from a front end and an HMM. It knows nothing of words."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
 
+from torch_pitchasr.dsp.blocks import pieces
 from torch_pitchasr.dsp.conditioning import Conditioning
+from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.frontends import Frontend, FrontendOutput
 from torch_pitchasr.hmm.compensation import compensated_scores
 from torch_pitchasr.hmm.model import HMM
-from torch_pitchasr.hmm.phones import with_any_speech
 from torch_pitchasr.hmm.pruning import pruned_scores, shortlisted_scores
+from torch_pitchasr.search.frames import Frames
 from torch_pitchasr.search.graphs import Graph
 
 _WORD_UNDER_BEEP = -5.0
@@ -27,6 +29,10 @@ class Scorer:
     pmc: bool
     beam: float | None
     graph: Callable[[], Graph]
+
+    @property
+    def framing(self) -> Framing:
+        return self.frontend.framing
 
     def check(self) -> None:
         front, expected = self.frontend, sum(stream.n_channels for stream in self.hmm.streams)
@@ -68,17 +74,29 @@ class Scorer:
             return out, None
         return out, conditioning.beeps(waveform, lengths)
 
-    def for_search(
-        self, out: FrontendOutput, graph: Graph, beeps: Tensor | None, forced: bool
-    ) -> tuple[Tensor, Tensor]:
-        """The scores of the graph's states, and the posteriors that confidences come from."""
-        hmm = self.hmm
-        any_speech = forced and bool((graph.states == hmm.n_states).any())
-        # Without a network, the evidence for a word needs the scores of all competing states.
-        may_skip_states = hmm.neural_stream is not None and not any_speech
-        scores, neural = self.scores(out, graph.uses(hmm.n_states) if may_skip_states else None)
+    def for_search(self, out: FrontendOutput, graph: Graph | None, beeps: Tensor | None) -> Frames:
+        """The scores of the graph's states, or of all, and the posteriors behind confidences."""
+        hmm, needed = self.hmm, None
+        if graph is None:
+            needed = out.lengths.new_ones(1, 1, hmm.n_states, dtype=torch.bool)
+        elif hmm.neural_stream is not None:
+            # Without a network, the evidence for a word needs the scores of all competing states.
+            needed = graph.uses(hmm.n_states)
+        units = graph or hmm.topology
+        scores, neural = self.scores(out, needed)
         if beeps is not None:
-            in_word = graph.state_units < len(hmm.units)
+            in_word = units.state_units < len(hmm.units)
             scores = torch.where(beeps[..., None], _WORD_UNDER_BEEP * in_word, scores)
-        judged = (scores, graph) if neural is None else (neural, graph, 1.0)
-        return with_any_speech(scores) if any_speech else scores, hmm.decoder.posteriors(*judged)
+        judged = (scores, units) if neural is None else (neural, units, 1.0)
+        return Frames(scores, hmm.decoder.posteriors(*judged), out.lengths)
+
+    def frames(self, waveform: Tensor, lengths: Tensor | None, graph: Graph | None) -> Frames:
+        out, beeps = self.heard(waveform, lengths)
+        return self.for_search(out, graph, beeps)
+
+    def blocks(self, samples: Tensor, graph: Graph | None) -> Iterator[Frames]:
+        """The frames of one recording of any length, a block at a time."""
+        # A block holds no whole path through the graph, which pruning the scores would need.
+        unpruned = dataclasses.replace(self, beam=None)
+        for piece, start, stop in pieces(samples, self.framing):
+            yield unpruned.frames(piece, None, graph).between(start, stop)

@@ -1,73 +1,90 @@
 """A scorer's frames through a decoder, to timed words: heard freely, or along a transcript."""
 
-import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from torch_pitchasr.dsp.blocks import pieces
-from torch_pitchasr.frontends import FrontendOutput
 from torch_pitchasr.hmm.phones import PhoneHMM
 from torch_pitchasr.scoring import Scorer
 from torch_pitchasr.search import alignment
-from torch_pitchasr.search.grammar import word_chain
+from torch_pitchasr.search.agreement import Alignment, alignment_of
+from torch_pitchasr.search.alignment import Aligner, Placed
+from torch_pitchasr.search.frames import Frames
 from torch_pitchasr.search.graphs import Graph
 from torch_pitchasr.search.paths import Spoken
 from torch_pitchasr.search.words import Word, timed_words
+from torch_pitchasr.text.tokens import Token
+
+_MOST_WORDS_A_SECOND = 10
 
 
 class Transcriber:
     def __init__(self, scorer: Scorer) -> None:
         self.scorer, self.hmm, self.decoder = scorer, scorer.hmm, scorer.hmm.decoder
-        self.framing = scorer.frontend.framing
+        self.framing = scorer.framing
 
     def search(
-        self, out: FrontendOutput, graph: Graph, beeps: Tensor | None = None, forced: bool = False
+        self, frames: Frames, graph: Graph, exact: bool = False
     ) -> list[tuple[list[Spoken], np.ndarray]]:
         """For each item, the words on its best path, and the evidence for each of them."""
-        scores, posteriors = self.scorer.for_search(out, graph, beeps, forced)
-        paths = self.decoder.best_path(scores, out.lengths, graph, exact=forced)[1]
-        items = enumerate(zip(paths.cpu().numpy(), posteriors.cpu().numpy(), strict=True))
+        paths = self.decoder.best_path(frames.scores, frames.lengths, graph, exact)[1]
+        items = enumerate(zip(paths.cpu().numpy(), frames.posteriors.cpu().numpy(), strict=True))
         return [self.decoder.read(path, graph, item, own) for item, (path, own) in items]
 
     def timed(self, words: Sequence[Spoken]) -> list[Word]:
         phones = [unit.name for unit in self.hmm.units] if isinstance(self.hmm, PhoneHMM) else None
         return timed_words(words, self.framing, phones)
 
-    def words_in(self, out: FrontendOutput, graph: Graph, beeps: Tensor | None) -> list[list[Word]]:
-        return [self.timed(words) for words, _ in self.search(out, graph, beeps)]
+    def words_in(self, frames: Frames, graph: Graph) -> list[list[Word]]:
+        return [self.timed(words) for words, _ in self.search(frames, graph)]
 
     def words_in_blocks(self, samples: Tensor, graph: Graph) -> list[Word]:
         """One path through a long recording, which is scored a block at a time."""
-        # A block holds no whole path through the graph, which pruning the scores would need.
-        scorer, search = dataclasses.replace(self.scorer, beam=None), self.decoder.begin(graph, 1)
-        for piece, start, stop in pieces(samples, self.framing):
-            out, beeps = scorer.heard(piece, None)
-            scores, posteriors = scorer.for_search(out, graph, beeps, forced=False)
-            search.step(scores[:, start:stop], posteriors=posteriors[:, start:stop])
+        search = self.decoder.begin(graph, 1)
+        for scores, posteriors, _ in self.scorer.blocks(samples, graph):
+            search.step(scores, posteriors=posteriors)
         (found,) = search.end()
         return self.timed(found[0].words) if found else []
 
-    def aligned(
-        self, out: FrontendOutput, transcripts: Sequence[Sequence[str]], open_ended: bool = False
-    ) -> list[list[Word]]:
+    def forced(self, frames: Frames, transcripts: Sequence[Sequence[Token]]) -> list[list[Word]]:
         """An item that is too short for its transcript has no words."""
-        self.hmm.check_alignable({f"transcript {i}": words for i, words in enumerate(transcripts)})
-        graph = self.hmm.graphs(list(map(word_chain, transcripts)), open_ended)
-        return [self.timed(words) for words, _ in self.search(out, graph, forced=True)]
+        placed = self._aligner(transcripts, exact=True).whole(frames, transcripts)
+        return [self.timed(own.words) for own in placed]
 
-    def aligned_at_any_length(
-        self, waveform: Tensor, lengths: Tensor, transcripts: Sequence[Sequence[str]]
-    ) -> list[list[Word]]:
-        front = self.scorer.frontend
-        if waveform.shape[1] <= alignment.WINDOW_SECONDS * self.framing.sample_rate:
-            return self.aligned(front(waveform, lengths), transcripts)
-
-        def align_window(samples: Tensor, words: Sequence[str], open_ended: bool) -> list[Word]:
-            return self.aligned(front(samples[None]), [words], open_ended)[0]
-
-        return [
-            alignment.align_in_windows(align_window, item[:length], words, self.framing)
-            for item, length, words in zip(waveform, lengths.tolist(), transcripts, strict=True)
+    def aligned(
+        self, waveform: Tensor, lengths: Tensor, transcripts: Sequence[Sequence[Token]], exact: bool
+    ) -> list[Alignment | None]:
+        """None for an item that is too short for its transcript."""
+        aligner, counts = self._aligner(transcripts, exact), lengths.tolist()
+        most_samples = alignment.WINDOW_SECONDS * self.framing.sample_rate
+        short = [
+            item
+            for item, tokens in enumerate(transcripts)
+            if counts[item] <= most_samples and len(tokens) <= alignment.WINDOW_TOKENS
         ]
+        placed = {}
+        if short:
+            rows, longest = torch.tensor(short), max(counts[item] for item in short)
+            frames = self.scorer.frames(waveform[rows, :longest], lengths[rows], None)
+            found = aligner.whole(frames, [transcripts[item] for item in short])
+            placed = dict(zip(short, found, strict=True))
+        for item in (item for item in range(len(counts)) if item not in placed):
+            blocks = self.scorer.blocks(waveform[item, : counts[item]], None)
+            placed[item] = aligner.in_windows(blocks, transcripts[item])
+        return [self._alignment(t, placed[item], exact) for item, t in enumerate(transcripts)]
+
+    def _aligner(self, transcripts: Sequence[Sequence[Token]], exact: bool) -> Aligner:
+        named = {f"transcript {i}": [t.word for t in own] for i, own in enumerate(transcripts)}
+        self.hmm.check_alignable(named)
+        return Aligner(self.hmm, 1 / self.framing.true.hop_duration, exact)
+
+    def _alignment(self, tokens: Sequence[Token], placed: Placed, exact: bool) -> Alignment | None:
+        seconds = self.framing.boundary(len(placed.onsets))
+        is_crowded = not placed.words and len(tokens) > _MOST_WORDS_A_SECOND * seconds
+        if is_crowded or (exact and len(placed.words) < len(tokens)):
+            return None
+        aligned = alignment_of(tokens, placed, self.timed(placed.words), self.framing)
+        aligned.guessed = self.hmm.vocabulary.guessed(w for own in placed.words for w in own.said)
+        return aligned

@@ -1,7 +1,7 @@
 """The state and the word of each frame, model-labelled by forced alignment."""
 
 import argparse
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from functools import partial
 from itertools import pairwise
 
@@ -16,10 +16,10 @@ from recipes.broad.teachers import Transcript, transcripts
 from recipes.common import cached, stage
 from torch_pitchasr.data import pad_batch
 from torch_pitchasr.data.clips import length_buckets
-from torch_pitchasr.hmm.phones import with_any_speech
 from torch_pitchasr.hmm.topology import SILENCE_STATES
 from torch_pitchasr.search.confidence import unit_posteriors
-from torch_pitchasr.search.grammar import word_chain
+from torch_pitchasr.search.grammar import WordArc, word_chain
+from torch_pitchasr.text.vocabulary import ANY_SPEECH
 
 FRAMING = pa.nn.Framing(RATE)
 UNKNOWN = -1
@@ -87,6 +87,12 @@ def without_pauses(nodes: np.ndarray, quiet: np.ndarray) -> tuple[int, np.ndarra
     return first, nodes[starts].repeat(np.diff(moved, append=stop))
 
 
+def listed_words(words: Sequence[str], lexicon: Container[str]) -> list[WordArc]:
+    """A guessed pronunciation would teach its errors, so such a word takes any speech."""
+    chain = word_chain(words)
+    return [arc._replace(said=arc.word if arc.word in lexicon else ANY_SPEECH) for arc in chain]
+
+
 @torch.no_grad()
 def batch_labels(
     model: pa.Recognizer, pool: Pool, group: Sequence[Recording], said: Mapping[str, Transcript]
@@ -100,9 +106,8 @@ def batch_labels(
     for item, (waveform, recording) in enumerate(zip(waveforms, group, strict=True)):
         if recording.corpus != "fsdd":  # It is trimmed to its words, so its noise is not known.
             quiet[item, : out.lengths[item]] = pauses(waveform)
-    scores = with_any_speech(scores)
     scores[..., SILENCE_STATES:] += _SPEECH_IN_A_PAUSE * quiet[..., None]
-    graph = hmm.graphs([word_chain(said[recording.id].words) for recording in group])
+    graph = hmm.graphs([listed_words(said[recording.id].words, hmm.lexicon) for recording in group])
     paths, labels = hmm.best_path(scores, out.lengths, graph)[1].numpy(), {}
     for item, (recording, path) in enumerate(zip(group, paths, strict=True)):
         if not len(path := path[path >= 0]):

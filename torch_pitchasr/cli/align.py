@@ -1,5 +1,9 @@
+import json
+import os
+import re
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import Context, Option
 
@@ -8,8 +12,13 @@ from torch_pitchasr.cli import options
 if TYPE_CHECKING:
     from torch_pitchasr.corpus.engine import Running
     from torch_pitchasr.corpus.reading import Reading
+    from torch_pitchasr.io.utterances import Utterance
 
-_FILES = {".ctm": "ctm", ".json": "json", ".jsonl": "json", ".textgrid": "textgrid"}
+_FILES = {
+    **{".ctm": "ctm", ".json": "json", ".jsonl": "json"},
+    **{".textgrid": "textgrid", ".srt": "srt", ".vtt": "vtt"},
+}
+_FILE_NAME = re.compile(r"(?is).*\.(txt|lab|textgrid|srt|vtt)|[.~]*/\S+")
 
 
 @options.with_groups
@@ -19,50 +28,78 @@ def align(
     reading: "Reading",
     running: "Running",
     out: Annotated[
-        Path, Option(help="A folder, one .ctm, .jsonl or .TextGrid file, or - to print.")
+        Path, Option(help="A folder, one .TextGrid, .ctm, .jsonl, .srt or .vtt, or - to print.")
     ],
     format: Annotated[
-        Literal["textgrid", "ctm", "json"], Option(help="Of the files.")
+        Literal["textgrid", "ctm", "json", "srt", "vtt"], Option(help="Of the files.")
     ] = "textgrid",
-    text: Annotated[str | None, Option(help="The transcript of a single audio file.")] = None,
+    text: Annotated[
+        str | None,
+        Option(
+            help="The transcript of a single recording, or its text, TextGrid or subtitle file."
+        ),
+    ] = None,
     model: Annotated[Path | None, Option(help="A saved recogniser. [default: English]")] = None,
     pronunciations: options.Pronunciations = None,
+    exact: Annotated[
+        bool, Option("--exact", help="Place every word, and allow no speech without text.")
+    ] = False,
+    scores: Annotated[
+        Path | None, Option(help="Write how well each transcript fits here, as JSON Lines.")
+    ] = None,
 ) -> None:
     """Find the times of the words and phones of each input's transcript."""
     from torch_pitchasr.corpus.alignment import align_corpus, aligning_engine
-    from torch_pitchasr.corpus.clips import transcribed
-    from torch_pitchasr.io import transcripts
+    from torch_pitchasr.corpus.clips import scripts_beside, transcribed
     from torch_pitchasr.io.atomic import write_parts
+    from torch_pitchasr.io.transcripts import ctm
     from torch_pitchasr.recognizer import ENGLISH_MODEL, Recognizer
-    from torch_pitchasr.text.lexicon import transcript_words
 
     utterances, chosen = reading.utterances(inputs), options.chosen_format(context, out, _FILES)
     one_file = options.is_one_file(out, _FILES)
-    if len(utterances) > 1 and (text is not None or (one_file and chosen == "textgrid")):
+    if len(utterances) > 1 and (text is not None or (one_file and chosen not in ("ctm", "json"))):
         raise ValueError(
-            "--text and a single TextGrid are for one input; give a manifest and a folder"
+            "--text, a single TextGrid and a single subtitle file are for one input; "
+            "give a manifest and a folder"
         )
     if text is not None:
-        utterances = [utterances[0].replaced(words=transcript_words(text))]
+        utterances = [_with_text(utterances[0], text, reading.encoding)]
+    for path in filter(None, [scores, out if one_file else None]):
+        others = [model, pronunciations, *scripts_beside(utterances)]
+        options.check_writable(path, utterances, others, single_process=path is out)
+    if scores and os.path.realpath(scores) == os.path.realpath(out):
+        raise ValueError(f"{scores}: --scores and --out need files of their own")
     recognizer = Recognizer.load(model or ENGLISH_MODEL).with_grammar(pronunciations=pronunciations)
     if not one_file:
-        options.finish_folder(
-            align_corpus(utterances, recognizer, out, chosen, reading, running), out
-        )
+        report, records = align_corpus(utterances, recognizer, out, chosen, reading, running, exact)
+        _tell(records, scores, out / "guessed.dict")
+        options.finish_folder(report, out)
         return
-    options.check_writable(out, utterances, [model, pronunciations], single_process=True)
-    engine = aligning_engine(recognizer, reading, running)
-    found = [whole[0] for group in engine.run(transcribed(utterances)) for _, whole in group]
-    if chosen == "textgrid":
-        parts = [transcripts.textgrid(each["words"], each["duration"]) for each in found]
-    elif chosen == "ctm":
-        parts = [
-            transcripts.ctm(
-                transcripts.Said(each["id"], each["words"], each["channel"]) for each in found
-            ).encode()
-        ]
-    else:
-        parts = [transcripts.json_entry(each["id"], each["words"]).encode() for each in found]
-    if found:
-        write_parts(out, parts)
+    engine = aligning_engine(recognizer, reading, running, exact)
+    groups = engine.run(transcribed(utterances, reading.encoding, engine.skip))
+    if found := [whole[0] for group in groups for _, whole in group]:
+        if chosen == "ctm":
+            write_parts(out, [ctm(each.said for each in found).encode(errors="surrogateescape")])
+        else:
+            write_parts(out, [each.encoded(chosen) for each in found])
+    _tell([{"id": each.id, **each.summary} for each in found], scores, None)
     options.finish(engine.failures)
+
+
+def _with_text(utterance: "Utterance", text: str, encoding: str | None) -> "Utterance":
+    """A file that happens to be called ``yes`` is not meant by ``--text yes``."""
+    from torch_pitchasr.io.scripts import Script, read_script
+
+    is_file = re.search(r"/|\.\w+$", text) is not None and os.path.isfile(text)  # noqa: PTH113
+    if is_file or _FILE_NAME.fullmatch(text):
+        return utterance.with_script(read_script(Path(text), encoding), Path(text))
+    return utterance.with_script(Script(text))
+
+
+def _tell(records: Sequence[dict[str, Any]], scores: Path | None, listing: Path | None) -> None:
+    from torch_pitchasr.io.atomic import write_parts
+
+    options.tell_guesses([record["guessed"] for record in records], listing)
+    if scores and options.leads():
+        kept = ({k: r[k] for k in ("id", "score", "unspoken", "untranscribed")} for r in records)
+        write_parts(scores, (f"{json.dumps(record)}\n".encode() for record in kept))

@@ -21,7 +21,7 @@ def write_arrays(
     running: "Running",
 ) -> None:
     """To a folder, to one file of the kind that its suffix says, or to standard output."""
-    from torch_pitchasr.corpus.extraction import extract, framed_engine, join_blocks
+    from torch_pitchasr.corpus.extraction import check_format, extract, framed_engine, join_blocks
     from torch_pitchasr.corpus.tables import SUFFIX_FORMATS, write_one_file
     from torch_pitchasr.data.shards import own_share
 
@@ -32,8 +32,9 @@ def write_arrays(
         options.finish_folder(report, out)
         return
     format = SUFFIX_FORMATS.get(out.suffix.lower(), "plain" if format == "npz" else format)
+    check_format(module, format)
     utterances = reading.utterances(inputs)
-    if (format in ("npz", "htk") and len(utterances) > 1) or (
+    if (format in ("npz", "htk", "pitchtier") and len(utterances) > 1) or (
         format in ("kaldi", "htk") and extras
     ):
         raise ValueError(f"{out}: one such file cannot hold all of that; give a folder, or a .csv")

@@ -34,7 +34,9 @@ Model = Annotated[
     Path | None,
     Option(help="A saved recogniser. [default: digits; with words or a grammar, English]"),
 ]
-Pronunciations = Annotated[Path | None, Option(help="A file of words, each with its phones.")]
+Pronunciations = Annotated[
+    Path | None, Option(help="A file of words, each with its phones, or a trained pronouncer.")
+]
 Weights = Annotated[
     str | None, Option(help="A file that pa.save wrote, or v1 for the networks of release 0.1.0.")
 ]
@@ -98,11 +100,11 @@ class Listening:
     """The files of words, grammar and pronunciations."""
 
 
-def _as_file(words: str | None) -> Path | None:
+def as_file(words: str | None) -> Path | None:
     """A file that happens to be called ``yes`` is not meant by ``--words yes``."""
     if words is None or "," in words or "\n" in words or not re.search(r"/|\.\w+$", words):
         return None
-    return Path(words) if Path(words).is_file() else None
+    return Path(words) if os.path.isfile(words) else None  # noqa: PTH113
 
 
 def _listening(
@@ -120,13 +122,13 @@ def _listening(
     frontend: OtherFrontend = None,
     settings: Settings = None,
 ) -> Listening:
-    word_file = _as_file(words)
+    word_file = as_file(words)
 
     def load() -> "Recognizer":
         from torch_pitchasr.recognizer import ENGLISH_MODEL
 
         english = model is None and (words is not None or grammar is not None)
-        return load_recognizer(
+        recognizer = load_recognizer(
             ENGLISH_MODEL if english else model, frontend, settings
         ).with_grammar(
             word_file or (None if words is None else words.split(",")),
@@ -134,6 +136,8 @@ def _listening(
             pronunciations=pronunciations,
             reject=(english or None) if reject is None else reject,
         )
+        tell_guesses([recognizer.guessed], None)
+        return recognizer
 
     return Listening(load, [path for path in (word_file, grammar, pronunciations) if path])
 
@@ -285,6 +289,15 @@ def check_writable(
     ):
         raise ValueError(f"{path}: cannot write a file there")
     check_spared(path, [*files_of(utterances), *filter(None, other_inputs)])
+
+
+def tell_guesses(guesses: Iterable[Mapping[str, Sequence[str]]], listing: Path | None) -> None:
+    """In the form that --pronunciations takes, unless they are in the file ``listing``."""
+    from torch_pitchasr.io.alignments import lexicon_lines
+
+    if (lines := lexicon_lines(guesses)) and leads():
+        where = f" are in {listing}\n" if listing else "".join([":\n", *lines])
+        print(f"pitchasr: guessed pronunciations{where}", end="", file=sys.stderr)
 
 
 def finish(failures: Sequence[str]) -> None:

@@ -18,7 +18,7 @@ def pitch(
     reading: "Reading",
     running: "Running",
     out: Annotated[
-        Path | None, Option(help="A folder, or one .csv, .tsv, .npz, .ark or .htk.")
+        Path | None, Option(help="A folder, or one .csv, .tsv, .npz, .ark, .htk or .PitchTier.")
     ] = None,
     tracker: Annotated[Literal["neural", "comb"], Option(help="comb has no weights.")] = "neural",
     f_min: Annotated[float | None, Option(help="The lowest F0 sought. [default: 50]")] = None,
@@ -26,7 +26,9 @@ def pitch(
         float | None, Option(help="The highest, up to 2000. [default: 800, or 500 for comb]")
     ] = None,
     sample_rate: options.SampleRate = 8000,
-    format: options.Format = "npz",
+    format: Annotated[
+        Literal["npz", "kaldi", "htk", "pitchtier"], Option(help="Of the output files.")
+    ] = "npz",
     weights: options.Weights = None,
 ) -> None:
     """Track the pitch of each input. It prints id, seconds, F0 (0 if unvoiced) and voicing."""

@@ -1,7 +1,9 @@
 """Transcribed inputs as clips, for training and evaluation."""
 
 import logging
+from collections import defaultdict
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 from torch_pitchasr.corpus.reading import AudioReader, Reading
@@ -9,18 +11,52 @@ from torch_pitchasr.data.clips import Clip
 from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.io.audio import AudioError
 from torch_pitchasr.io.inputs import Inputs
+from torch_pitchasr.io.scripts import read_script, script_beside
 from torch_pitchasr.io.utterances import Utterance
 
 logger = logging.getLogger("torch_pitchasr")
 
 
-def transcribed(utterances: Sequence[Utterance]) -> list[Utterance]:
-    """A folder may hold more audio than its transcripts list, but a manifest's rows need theirs."""
-    kept, lacking = ([u for u in utterances if (u.words is None) == no] for no in (False, True))
+def scripts_beside(utterances: Sequence[Utterance]) -> dict[Path, list[int]]:
+    """The transcripts that lie beside whole recordings which have none, and whose they are."""
+    found = defaultdict(list)
+    for place, u in enumerate(utterances):
+        is_whole = not u.start and u.end is None and u.archive_offset is None
+        is_wanted = u.words is None and is_whole and isinstance(u.source, Path)
+        if is_wanted and (path := script_beside(Path(u.source))) and path not in u.listed_in:
+            found[path].append(place)
+    return found
+
+
+def transcribed(
+    utterances: Sequence[Utterance],
+    encoding: str | None = None,
+    on_error: Callable[[Any], None] | None = None,
+) -> list[Utterance]:
+    """A folder may hold more audio than its transcripts list, but a manifest's rows need theirs.
+
+    The speaker of a recording with a transcript beside it is its folder.
+    """
+    remaining = dict(enumerate(utterances))
+    for path, places in scripts_beside(utterances).items():
+        try:
+            script = read_script(path, encoding)
+        except (ValueError, OSError) as error:
+            if on_error is None:
+                raise
+            on_error(error)
+            for place in places:
+                del remaining[place]
+            continue
+        for place in places:
+            speaker = utterances[place].speaker or path.absolute().parent.name
+            remaining[place] = utterances[place].with_script(script, path).replaced(speaker=speaker)
+    kept = [u for u in remaining.values() if u.words is not None]
+    lacking = [u for u in remaining.values() if u.words is None]
     if wrong := next((u for u in lacking if u.columns or not kept), None):
         raise ValueError(
-            f"{wrong.label}: no transcript; give a manifest with a text column, or a Kaldi "
-            "directory with a text file"
+            f"{wrong.label}: no transcript; put a .lab, .txt or .TextGrid beside it, or give a "
+            "manifest with a text column or a Kaldi directory with a text file"
         )
     if lacking:
         logger.warning(
@@ -41,7 +77,7 @@ class ClipsOnDisk(Sequence[Any]):
         change: Callable[[Clip], Clip] | None = None,
     ) -> None:
         reading = reading or Reading()
-        self.utterances = transcribed(reading.utterances(inputs))
+        self.utterances = transcribed(reading.utterances(inputs), reading.encoding, on_error)
         self.reader = AudioReader(reading, Framing(sample_rate))
         self.on_error, self.change = on_error, change
 

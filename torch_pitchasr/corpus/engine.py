@@ -133,6 +133,10 @@ class Engine(Generic[T]):
                 update(len(finished) + len(self.failures) - skipped, seconds)
                 self.idle = True
 
+    def skip(self, cause: object) -> None:
+        self.failures.append(str(cause))
+        logger.warning("skipped %s", cause)
+
     def _finished(
         self, pieces: list[_Piece], results: list[Any], held: list[Any]
     ) -> list[tuple[Utterance, list[T]]]:
@@ -143,8 +147,7 @@ class Engine(Generic[T]):
             if isinstance(piece, Block) and piece.stop is not None:
                 continue
             if failure := next((r for r in held if isinstance(r, Failure)), None):
-                self.failures.append(failure.message)
-                logger.warning("skipped %s", failure.message)
+                self.skip(failure.message)
             else:
                 finished.append((piece.utterance, held.copy()))
             held.clear()

@@ -24,7 +24,7 @@ from torch_pitchasr.io.utterances import Utterance
 from torch_pitchasr.io.weights import checksum
 from torch_pitchasr.pitch import PitchTracker, pitch_tracker
 
-FORMATS = ("npz", "kaldi", "htk")
+FORMATS = ("npz", "kaldi", "htk", "pitchtier")
 EXTRAS = ("mask", "f0", "voicing", "vad", "noise")
 
 
@@ -45,7 +45,7 @@ def extract(
 
     Args:
         module: The module, or the file that ``pa.save`` wrote of it.
-        format: ``npz``, ``kaldi`` or ``htk``.
+        format: ``npz``, ``kaldi``, ``htk``, or for a tracker Praat's ``pitchtier``.
         extras: What to save beside a front end's features: ``mask``, ``f0``, ``voicing``, ``vad``
             (0 silent, 1 unvoiced, 2 voiced) or ``noise`` (its log spectrum).
     """
@@ -53,10 +53,16 @@ def extract(
         raise ValueError(f"unknown format {format!r}; choose from {', '.join(FORMATS)}")
     reading = reading or Reading()
     module = _as_in_folder(as_module(module, "front end", "tracker"), Path(out))
+    check_format(module, format)
     engine = framed_engine(module, extras, reading, running or Running())
     settings = module.describe() | {"extras": sorted(set(extras))} | provenance(module, reading)
     store = Store(Path(out), format, settings, module.framing)
     return fill(store, engine, reading.utterances(inputs), join_blocks)
+
+
+def check_format(module: Frontend | PitchTracker, format: str) -> None:
+    if format == "pitchtier" and not isinstance(module, PitchTracker):
+        raise ValueError("a PitchTier holds only pitch; write it from a tracker, or `pitch`")
 
 
 def framed_engine(
@@ -154,8 +160,10 @@ def fill(
     def write(group: list[tuple[Utterance, list[Any]]]) -> None:
         store.write({utterance.id: finish(blocks) for utterance, blocks in group})
 
+    unread = len(engine.failures)  # Every process has met these, and none is among the missing.
     with store.filling(utterances) as (missing, reused), in_background() as later:
         for group in engine.run(own_share(missing)):
             later(write, group)
-    failures = [failure for share in gather(engine.failures + store.failures) for failure in share]
-    return Report(len(missing) - len(failures), reused, failures)
+    shares = gather(engine.failures[unread:] + store.failures)
+    failures = [failure for share in shares for failure in share]
+    return Report(len(missing) - len(failures), reused, engine.failures[:unread] + failures)

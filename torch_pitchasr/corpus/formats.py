@@ -4,16 +4,19 @@ import hashlib
 import io
 import time
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from torch_pitchasr.data.shards import rank
 from torch_pitchasr.dsp.framing import Framing
+from torch_pitchasr.io.alignments import SUFFIXES, Aligned
 from torch_pitchasr.io.encoding import audio_bytes
 from torch_pitchasr.io.htk_features import htk_bytes
 from torch_pitchasr.io.kaldi import archive
-from torch_pitchasr.io.transcripts import Said, ctm, json_entry, textgrid
+from torch_pitchasr.io.praat import pitch_tier
+from torch_pitchasr.io.transcripts import ctm
 from torch_pitchasr.io.utterances import escape
 
 FORMAT_VERSION = 1
@@ -80,25 +83,23 @@ def _audio(stem: str, audio: Any, _framing: None) -> Files:
     return {"audio": (stem + audio.suffix, audio_bytes(*audio))}
 
 
-def _textgrid(stem: str, aligned: dict[str, Any], _framing: None) -> Files:
-    return {"words": (f"{stem}.TextGrid", textgrid(aligned["words"], aligned["duration"]))}
+def _pitch_tier(stem: str, arrays: Arrays, framing: Framing) -> Files:
+    frames = len(arrays["f0"])
+    times = (np.arange(frames) * framing.hop_length + framing.first_centre) / framing.sample_rate
+    duration = times[-1] + framing.first_centre / framing.sample_rate
+    return {"f0": (f"{stem}.PitchTier", pitch_tier(times, arrays["f0"], duration))}
 
 
-def _json(stem: str, aligned: dict[str, Any], _framing: None) -> Files:
-    return {"words": (f"{stem}.json", json_entry(aligned["id"], aligned["words"]).encode())}
-
-
-def _ctm(stem: str, aligned: dict[str, Any], _framing: None) -> Files:
-    said = [Said(aligned["id"], aligned["words"], aligned["channel"])]
-    return {
-        "words": (f"{stem}.ctm", ctm(said).encode()),
-        "phones": (f"phones/{stem}.ctm", ctm(said, phones=True).encode()),
-    }
+def _aligned(format: str, stem: str, aligned: Aligned, _framing: None) -> Files:
+    files = {"words": (stem + SUFFIXES[format], aligned.encoded(format))}
+    if format == "ctm":
+        files["phones"] = f"phones/{stem}.ctm", ctm([aligned.said], phones=True).encode()
+    return files
 
 
 _PER_UTTERANCE: dict[str, Callable[[str, Any, Any], Files]] = {
-    **{"npz": _npz, "htk": _htk, "wav": _audio},
-    **{"textgrid": _textgrid, "json": _json, "ctm": _ctm},
+    **{"npz": _npz, "htk": _htk, "wav": _audio, "pitchtier": _pitch_tier},
+    **{format: partial(_aligned, format) for format in SUFFIXES},
 }
 
 

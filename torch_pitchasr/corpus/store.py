@@ -8,7 +8,7 @@ import hashlib
 import json
 import logging
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
@@ -59,7 +59,7 @@ def _origin(utterance: Utterance, transcribed: bool) -> Record:
         except (OSError, ValueError):
             pass  # Reading it will say why.
     channel = list(utterance.channel) if isinstance(utterance.channel, tuple) else utterance.channel
-    words = transcribed and hashlib.sha256(repr(utterance.words).encode()).hexdigest()[:16]
+    words = transcribed and hashlib.sha256(repr(utterance.transcript).encode()).hexdigest()[:16]
     rare = {"in_samples": utterance.in_samples, "offset": utterance.archive_offset, "words": words}
     origin = {"source": str(source), "stamp": stamp, "start": utterance.start, "end": utterance.end}
     return origin | {"channel": channel} | {name: value for name, value in rare.items() if value}
@@ -81,8 +81,12 @@ class Store:
         settings: Record,
         framing: Framing | None = None,
         transcribed: bool = False,
+        summary: Callable[[Any], Record] = lambda _: {},
     ) -> None:
-        """``transcribed`` says that an output depends on its utterance's words."""
+        """``transcribed`` says that an output depends on its utterance's words.
+
+        ``summary`` gives what the index says of an output, beside where it is.
+        """
         if folder == STANDARD_STREAM:
             raise ValueError("this job writes a folder, which standard output cannot hold")
         check_suffix(folder, ())
@@ -96,6 +100,7 @@ class Store:
         self.manifest = json.loads(
             json.dumps({"format": format, "format_version": FORMAT_VERSION, "settings": settings})
         )
+        self.summary = summary
         self.journal = folder / ".progress"
         self.records: dict[str, Record] = {}
         self.written: set[str] = set()
@@ -161,7 +166,7 @@ class Store:
         for path in files:
             (self.folder / path).unlink(missing_ok=True)  # Or the new record would vouch for it.
         records = [
-            {"id": name, **self.origins[name], "files": places}
+            {"id": name, **self.origins[name], "files": places, **self.summary(group[name])}
             for name, places in locations.items()
         ]
         write_text(self.journal / f"{time.time_ns()}-{rank()}.json", json.dumps(records))
@@ -228,9 +233,12 @@ class Store:
             for path in {path for path, _ in record["files"].values()}
         )
 
+    def finished(self) -> list[Record]:
+        return [self.records[name] for name in sorted(self.records) if self._is_finished(name)]
+
     def _write_index(self) -> None:
         self._read_journal()
-        finished = [self.records[name] for name in sorted(self.records) if self._is_finished(name)]
+        finished = self.finished()
         if earlier := [record for record in finished if record["id"] not in self.origins]:
             # Release 0.2.0 could leave one recording under two ids.
             present = {stretch_of(self.origins[name]) for name in self.made_ids}

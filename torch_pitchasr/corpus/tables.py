@@ -19,6 +19,7 @@ SUFFIX_FORMATS = {
     ".ark": "kaldi",
     ".npz": "npz",
     ".htk": "htk",
+    ".pitchtier": "pitchtier",
 }
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 

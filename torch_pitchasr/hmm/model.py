@@ -14,11 +14,10 @@ from torch_pitchasr.hmm.mixtures import GaussianMixtures
 from torch_pitchasr.hmm.network import StateNetwork
 from torch_pitchasr.hmm.topology import whole_word_units
 from torch_pitchasr.kernels.trellis import beam_search
-from torch_pitchasr.search.builder import compile_graphs
 from torch_pitchasr.search.confidence import UNCALIBRATED
 from torch_pitchasr.search.decoder import Decoder
 from torch_pitchasr.search.expressions import word_loop
-from torch_pitchasr.search.grammar import Grammar, WordArc, spelling_out, word_chain
+from torch_pitchasr.search.grammar import Grammar, spelling_out, word_chain
 from torch_pitchasr.search.graphs import Graph
 from torch_pitchasr.search.hmm_topology import (
     PAUSE,
@@ -30,7 +29,10 @@ from torch_pitchasr.search.hmm_topology import (
     units_of_states,
 )
 from torch_pitchasr.search.paths import words_along
+from torch_pitchasr.search.word_model import WordModel
 from torch_pitchasr.text.lexicon import Pronunciations
+from torch_pitchasr.text.pronouncer import Pronouncer
+from torch_pitchasr.text.vocabulary import Vocabulary
 
 
 class Stream(NamedTuple):
@@ -52,7 +54,7 @@ class Segment(NamedTuple):
 
 
 @released.with_names(released.HMM_NAMES)
-class HMM(Submodule):
+class HMM(Submodule, WordModel):
     """Hidden Markov models of words, which score frames through a mask.
 
     ``(batch, frames, channels)`` gives the weighted sum of its streams' log likelihoods for each
@@ -85,6 +87,7 @@ class HMM(Submodule):
         calibration: Sequence[float] = UNCALIBRATED,
         rejection_threshold: float = 0.5,
         n_states: int | None = None,
+        any_speech_penalty: float = 3.0,
     ) -> None:
         super().__init__()
         self.units = [Unit(name, tuple(states)) for name, states in units]
@@ -98,6 +101,7 @@ class HMM(Submodule):
             acoustic_scale=acoustic_scale,
             calibration=calibration,
             rejection_threshold=rejection_threshold,
+            any_speech_penalty=any_speech_penalty,
         )
         names = [unit.name for unit in self.units]
         if SILENCE not in names or len(set(names)) < len(names):
@@ -140,13 +144,13 @@ class HMM(Submodule):
     def neural_stream(self) -> int | None:
         return next((n for n, s in enumerate(self.streams) if s.network and s.weight), None)
 
-    def check_words(self, transcripts: Mapping[str, Sequence[str]]) -> None:
-        """Raise an error that names the first transcript with a word that has no model."""
-        known = set(self.words)
-        for name, words in transcripts.items():
-            if unknown := [word for word in words if word not in known]:
-                listed = ", ".join(self.words[:30]) + ", ..." * (len(known) > 30)
-                raise ValueError(f"{name}: unknown word {unknown[0]!r}; the model knows {listed}")
+    @property
+    def vocabulary(self) -> Vocabulary:
+        return Vocabulary({word: [word] for word in self.words})
+
+    def _refusal(self, unknown: list[str]) -> str:
+        listed = ", ".join(self.words[:30]) + ", ..." * (len(self.words) > 30)
+        return f"unknown word {unknown[0]!r}; the model knows {listed}"
 
     def check_alignable(self, transcripts: Mapping[str, Sequence[str]]) -> None:
         self.check_words(transcripts)
@@ -159,9 +163,9 @@ class HMM(Submodule):
         return channels.split([stream.n_channels for stream in self.streams], -1)
 
     def speller(self) -> Speller:
-        """What gives each way to say a word."""
         spellings = {unit.name: [[(number, unit.states)]] for number, unit in enumerate(self.units)}
-        return spellings.__getitem__
+        listed = self.vocabulary.listed
+        return lambda word: spellings[listed(word)[0]]
 
     def state_units(self) -> Tensor:
         """The unit that each state belongs to. Those of silence have the one past the last."""
@@ -171,13 +175,10 @@ class HMM(Submodule):
     def topology(self) -> HMMTopology:
         return HMMTopology(dict(self.units), self.log_transitions, self.state_units())
 
-    def graphs(self, networks: Sequence[Sequence[WordArc]], open_ended: bool = False) -> Graph:
-        return compile_graphs(networks, self.topology, self.speller(), open_ended)
-
     def graph_of(self, grammar: Grammar | None) -> Graph:
         return self.graphs([grammar.arcs]) if grammar else self.word_loop()
 
-    def with_pronunciations(self, pronunciations: Pronunciations) -> "HMM":
+    def with_pronunciations(self, pronunciations: Pronunciations | Pronouncer) -> "HMM":
         raise ValueError("a model of whole words takes no pronunciations")
 
     def word_loop(self) -> Graph:

@@ -1,38 +1,31 @@
 """Models of phones, which a lexicon joins into any word."""
 
 import copy
-import math
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from torch_pitchasr.hmm.model import HMM, Stream
-from torch_pitchasr.hmm.topology import SILENCE_STATES, whole_word_units
+from torch_pitchasr.hmm.topology import whole_word_units
 from torch_pitchasr.search.grammar import Grammar
 from torch_pitchasr.search.graphs import Graph
-from torch_pitchasr.search.hmm_topology import PAUSE, Spelling, Unit
+from torch_pitchasr.search.hmm_topology import Spelling, Unit
 from torch_pitchasr.text.lexicon import Lexicon, Pronunciations
+from torch_pitchasr.text.pronouncer import Pronouncer
+from torch_pitchasr.text.vocabulary import Vocabulary
 
 STATES_PER_PHONE = 3
 EDGE = 0
 """The neighbour of a word's first or last phone. Silence's own number is free for it."""
-_FRAMES_A_LETTER, _MOST_FRAMES = 2, 24
-"""The shortest that a word without a pronunciation can be."""
 _FILLER = re.compile(r"sil|sp|spn|nsn|lau|oov|noise|laughter|\+.+\+", re.IGNORECASE)
 """What Kaldi, MFA, HTK and Sphinx give as the phone of silence and of noises."""
 
 
 def phone_units(phones: Sequence[str]) -> list[Unit]:
     return whole_word_units(dict.fromkeys(phones, STATES_PER_PHONE))
-
-
-def with_any_speech(scores: Tensor) -> Tensor:
-    """One more state, whose likelihood is the mean of those of all the states of speech."""
-    speech = scores[..., SILENCE_STATES:]
-    return torch.cat([scores, speech.logsumexp(-1, keepdim=True) - math.log(speech.shape[-1])], -1)
 
 
 class PhoneHMM(HMM):
@@ -49,6 +42,8 @@ class PhoneHMM(HMM):
     ) -> None:
         super().__init__(units, streams, **settings)
         self.lexicon = lexicon
+        self.pronouncer: Pronouncer | None = None
+        """It guesses the words that the lexicon lacks."""
         self.numbers = {unit.name: number for number, unit in enumerate(self.units)}
         own = [(unit.states * STATES_PER_PHONE)[:STATES_PER_PHONE] for unit in self.units]
         tying = torch.tensor(own, dtype=torch.int32)[None, :, None]
@@ -68,14 +63,16 @@ class PhoneHMM(HMM):
     def words(self) -> list[str]:
         return list(self.lexicon)
 
-    def check_words(self, transcripts: Mapping[str, Sequence[str]]) -> None:
-        for name, words in transcripts.items():
-            if unknown := list(dict.fromkeys(word for word in words if word not in self.lexicon)):
-                listed = ", ".join(map(repr, unknown[:10])) + ", ..." * (len(unknown) > 10)
-                raise ValueError(
-                    f"{name}: no pronunciation of {listed}; write numbers out, or add one "
-                    f"(pronunciations=, or --pronunciations) in the phones {' '.join(self.phones)}"
-                )
+    @property
+    def vocabulary(self) -> Vocabulary:
+        return Vocabulary(self.lexicon, self.pronouncer)
+
+    def _refusal(self, unknown: list[str]) -> str:
+        listed = ", ".join(map(repr, unknown[:10])) + ", ..." * (len(unknown) > 10)
+        return (
+            f"no pronunciation of {listed}; add one (pronunciations=, or --pronunciations) in the "
+            f"phones {' '.join(self.phones)}"
+        )
 
     def check_alignable(self, transcripts: Mapping[str, Sequence[str]]) -> None:
         """A word without a pronunciation takes any speech."""
@@ -85,19 +82,11 @@ class PhoneHMM(HMM):
         return super().words
 
     def speller(self, tying: Tensor | None = None) -> Any:
-        """A word without a pronunciation takes the state past the last, which is any speech."""
-        table, pause = (self.tying if tying is None else tying).cpu().numpy(), self.numbers[PAUSE]
+        table, vocabulary = (self.tying if tying is None else tying).cpu().numpy(), self.vocabulary
 
         def spell(word: str) -> list[Spelling]:
-            if word not in self.lexicon:
-                parts = re.findall(r"\w+(?:'\w+)*", word)  # Of "(well-fed)", say.
-                if parts and all(part in self.lexicon for part in parts):
-                    return [[unit for part in parts for unit in spell(part)[0]]]
-                return [
-                    [(pause, (self.n_states,))] * min(_FRAMES_A_LETTER * len(word), _MOST_FRAMES)
-                ]
             spellings: list[Spelling] = []
-            for variant in self.lexicon[word]:
+            for variant in vocabulary.pronunciations(word):
                 row = [EDGE, *(self.numbers[phone] for phone in variant.split()), EDGE]
                 states = table[row[:-2], row[1:-1], row[2:]].tolist()
                 spellings.append(list(zip(row[1:-1], states, strict=True)))
@@ -116,11 +105,21 @@ class PhoneHMM(HMM):
             raise ValueError("say what may be said: give words or a grammar (--words, --grammar)")
         return super().graph_of(grammar)
 
-    def with_pronunciations(self, pronunciations: Pronunciations) -> "PhoneHMM":
-        """These weights, shared, under a lexicon that has these pronunciations too."""
-        extended, added = copy.copy(self), Lexicon(pronunciations)
-        extended.lexicon = Lexicon(self.lexicon)
+    def rebuilt(self, **changes: Any) -> Self:
+        other = super().rebuilt(**changes)
+        other.pronouncer = self.pronouncer
+        return other
+
+    def with_pronunciations(self, pronunciations: Pronunciations | Pronouncer) -> "PhoneHMM":
+        """These weights, shared, under a lexicon that has these too, or with this to guess them."""
+        extended = copy.copy(self)
         extended._modules = self._modules | {"decoder": copy.deepcopy(self.decoder)}
+        if isinstance(pronunciations, Pronouncer):
+            if lacking := set(pronunciations.phones) - set(self.phones):
+                raise ValueError(f"the model lacks the pronouncer's phone {min(lacking)!r}")
+            extended.pronouncer = pronunciations
+            return extended
+        extended.lexicon, added = Lexicon(self.lexicon), Lexicon(pronunciations)
         ours = {name: self._own_phone(name) for name in added.phones()}
         for word, variants in added.items():
             spelled = []

@@ -8,10 +8,10 @@ from pathlib import Path
 
 from torch_pitchasr.io.audio import AUDIO_SUFFIXES, RAW_SUFFIXES
 from torch_pitchasr.io.json_manifests import read_json
-from torch_pitchasr.io.tables import has_header, read_delimited
+from torch_pitchasr.io.scripts import SUFFIXES
+from torch_pitchasr.io.tables import has_header, is_ljspeech, read_delimited, read_ljspeech
 from torch_pitchasr.io.text import numbered_lines
 from torch_pitchasr.io.utterances import Utterance
-from torch_pitchasr.text.lexicon import transcript_words
 
 logger = logging.getLogger("torch_pitchasr")
 
@@ -41,7 +41,7 @@ def audio_files(folder: Path) -> list[Path]:
 
 
 def read_folder(folder: Path, encoding: str | None) -> Iterator[Utterance]:
-    audio, described, others = [], defaultdict(list), Counter[str]()
+    audio, described, unread = [], defaultdict(list), list[Path]()
     for path in _files(folder):
         if path.suffix.lower() in AUDIO_SUFFIXES | RAW_SUFFIXES:
             audio.append(path)
@@ -49,7 +49,13 @@ def read_folder(folder: Path, encoding: str | None) -> Iterator[Utterance]:
             for utterance in listed:
                 described[Path(utterance.source).with_suffix("")].append(utterance)
         else:
-            others[path.suffix.lower() or "no suffix"] += 1
+            unread.append(path)
+    stems, of_scripts = {path.with_suffix("") for path in audio}, list(map(str.lower, SUFFIXES))
+    others = Counter(
+        path.suffix.lower() or "no suffix"
+        for path in unread
+        if path.suffix.lower() not in of_scripts or path.with_suffix("") not in stems
+    )
     if others:
         kinds = ", ".join(f"{count} {suffix}" for suffix, count in others.most_common(5))
         files = "file that is" if others.total() == 1 else "files that are"
@@ -60,20 +66,16 @@ def read_folder(folder: Path, encoding: str | None) -> Iterator[Utterance]:
 
 
 def _listed(path: Path, encoding: str | None) -> Iterator[Utterance]:
-    """What LibriSpeech, Common Voice or a Hugging Face audio folder says in this file."""
+    """What LibriSpeech, LJSpeech, Common Voice or a Hugging Face audio folder says in this file."""
     if path.name.endswith(".trans.txt"):
         for _, line in numbered_lines(path, encoding):
             name, _, text = line.partition(" ")
             speaker = name.split("-")[0]
             audio = path.parent / f"{name}.flac"
-            yield Utterance(
-                audio,
-                "",
-                transcript_words(text),
-                speaker,
-                columns={"speaker": speaker},
-                listed_in=(path,),
-            )
+            said = Utterance(audio, speaker=speaker, columns={"speaker": speaker})
+            yield said.with_script(text, path)
+    elif path.name == "metadata.csv" and is_ljspeech(path, encoding):
+        yield from read_ljspeech(path, encoding)
     elif path.name in ("metadata.csv", "validated.tsv") and has_header(path, encoding):
         yield from read_delimited(path, encoding)
     elif path.name == "metadata.jsonl" and b'"file_name"' in path.read_bytes():

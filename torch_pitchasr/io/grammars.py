@@ -6,10 +6,14 @@ from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
+from torch_pitchasr.io.pronouncers import read_pronouncer
 from torch_pitchasr.io.text import numbered_lines, read_text
+from torch_pitchasr.io.weights import kind_of
 from torch_pitchasr.search.expressions import word_loop
 from torch_pitchasr.search.grammar import Grammar
-from torch_pitchasr.text.lexicon import Lexicon, Pronunciations, transcript_words, words_or_mark
+from torch_pitchasr.text.lexicon import Lexicon, Pronunciations, words_or_mark
+from torch_pitchasr.text.pronouncer import Pronouncer
+from torch_pitchasr.text.tokens import tokenize
 
 _JAVA_ENCODINGS = {"jis": "iso2022_jp", "unicode": "utf-16"}
 _LOCALE = re.compile(r"[a-z]{2,3}([-_][A-Za-z]{2})?")
@@ -46,11 +50,14 @@ def _word_list(words: Sequence[str] | Path) -> Grammar:
         lines = [line for _, line in numbered_lines(words) if not line.startswith("#")]
     else:
         lines = [] if isinstance(words, str) else "\n".join(words).splitlines()
-    if not (phrases := list(filter(None, map(transcript_words, lines)))):
+    phrases = {
+        tuple(t.word for t in tokens): tuple(tokens) for tokens in map(tokenize, lines) if tokens
+    }
+    if not phrases:
         if isinstance(words, Path):
             raise ValueError(f"{words}: no words in it")
         raise ValueError(f"words is a list such as ['yes', 'no'], not {words!r}")
-    return Grammar(word_loop(dict.fromkeys(phrases)), all(len(p) == 1 for p in phrases))
+    return Grammar(word_loop(phrases.values()), all(len(p) == 1 for p in phrases))
 
 
 def _jsgf_text(path: Path) -> str:
@@ -84,6 +91,13 @@ def _grammar_beside(path: Path, name: str) -> str:
         if candidate.is_file():
             return _jsgf_text(candidate)
     raise ValueError(f"there is no {name}.gram or {name}.jsgf in {path.absolute().parent}")
+
+
+def read_pronunciations(source: Pronunciations | Pronouncer | str | Path) -> Lexicon | Pronouncer:
+    if isinstance(source, Pronouncer):
+        return source
+    is_model = isinstance(source, str | Path) and kind_of(source) is not None
+    return read_pronouncer(source) if is_model else read_lexicon(source)  # type: ignore[arg-type]
 
 
 def read_lexicon(source: Pronunciations | str | Path, encoding: str | None = None) -> Lexicon:

@@ -7,7 +7,7 @@ from torch_pitchasr.io.atomic import STANDARD_STREAM
 from torch_pitchasr.io.folders import read_folder
 from torch_pitchasr.io.json_manifests import read_json
 from torch_pitchasr.io.kaldi import read_data_directory
-from torch_pitchasr.io.tables import has_header, read_delimited
+from torch_pitchasr.io.tables import has_header, is_ljspeech, read_delimited, read_ljspeech
 from torch_pitchasr.io.text import numbered_lines
 from torch_pitchasr.io.utterances import Utterance, locate, with_unique_ids
 
@@ -53,6 +53,8 @@ def _read_one(path: Path, encoding: str | None) -> Iterator[Utterance]:
         yield from read_data_directory(path, encoding)
     elif kind in (".jsonl", ".json", ".ndjson"):
         yield from read_json(path, encoding)
+    elif kind in (".csv", ".txt") and is_ljspeech(path, encoding):
+        yield from read_ljspeech(path, encoding)
     elif kind in (".csv", ".tsv") or (kind == ".txt" and has_header(path, encoding)):
         yield from read_delimited(path, encoding)
     elif kind in (".txt", ".lst", ".list"):

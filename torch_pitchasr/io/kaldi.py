@@ -9,7 +9,6 @@ import numpy as np
 
 from torch_pitchasr.io.text import numbered_lines
 from torch_pitchasr.io.utterances import Utterance, escape, locate, seconds
-from torch_pitchasr.text.lexicon import transcript_words
 
 _LONGEST_HEADER = 15  # A matrix's: the binary mark, its type, and two sizes.
 _TABLES = ("text", "utt2spk", "spk2gender", "segments", "reco2file_and_channel")
@@ -40,17 +39,20 @@ def read_data_directory(scp: Path, encoding: str | None = None) -> Iterator[Utte
             sides.get(fields[0], ("", fields[0]))[1].split(),
         )
         about = {"speaker": speaker} | dict(zip(("recording_id", "side"), side, strict=False))
-        yield sources[fields[0]].replaced(
-            id=key,
-            listed_in=listed_in,
-            words=transcript_words(texts[key][1]) if key in texts else None,
-            speaker=speaker,
-            start=seconds(fields[1], place),
-            end=None
-            if re.fullmatch(r"-0*1(\.0*)?([eE][-+]?0+)?", fields[2])
-            else seconds(fields[2], place),
-            channel=int(fields[3]) if fields[3:] else None,
-            columns=about | ({"gender": genders[speaker][1]} if speaker in genders else {}),
+        yield (
+            sources[fields[0]]
+            .replaced(
+                id=key,
+                listed_in=listed_in,
+                speaker=speaker,
+                start=seconds(fields[1], place),
+                end=None
+                if re.fullmatch(r"-0*1(\.0*)?([eE][-+]?0+)?", fields[2])
+                else seconds(fields[2], place),
+                channel=int(fields[3]) if fields[3:] else None,
+                columns=about | ({"gender": genders[speaker][1]} if speaker in genders else {}),
+            )
+            .with_script(texts[key][1] if key in texts else None)
         )
 
 

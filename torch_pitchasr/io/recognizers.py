@@ -13,11 +13,15 @@ from torch_pitchasr.frontends import Frontend, frontend
 from torch_pitchasr.hmm.model import HMM
 from torch_pitchasr.hmm.phones import PhoneHMM
 from torch_pitchasr.io.modules import check_restorable, description_of
+from torch_pitchasr.io.pronouncers import english_pronouncer, put_together, taken_apart
 from torch_pitchasr.io.weights import BUILD_ERRORS, load_weights, save_weights
 from torch_pitchasr.search.grammar import Grammar, WordArc
 from torch_pitchasr.text.lexicon import Lexicon
+from torch_pitchasr.text.pronouncer import Pronouncer
+from torch_pitchasr.text.vocabulary import ENGLISH_PHONES
 
 Model = TypeVar("Model", bound=nn.Module)
+_PRONOUNCER = "pronouncer."
 
 
 def write_recognizer(recognizer: Any, path: str | Path, own_stages: bool) -> None:
@@ -35,6 +39,10 @@ def write_recognizer(recognizer: Any, path: str | Path, own_stages: bool) -> Non
             bytearray(hmm.pop("lexicon").packed()), dtype=torch.uint8
         )
     settings = {"frontend": None if own_stages else description_of(recognizer.frontend), "hmm": hmm}
+    pronouncer = recognizer.pronouncer
+    if pronouncer is not None and pronouncer is not english_pronouncer():
+        weights, settings["pronouncer"] = taken_apart(pronouncer)
+        tensors |= {_PRONOUNCER + name: tensor for name, tensor in weights.items()}
     decoding = {name: getattr(recognizer, name) for name in ("pmc", "beam", "grammar", "reject")}
     save_weights(path, "recognizer", tensors, settings | decoding)
 
@@ -51,11 +59,23 @@ def read_recognizer(build: Callable[..., Model], path: str | Path, front: Fronte
                 [WordArc(*arc)._replace(tags=tuple(arc[4])) for arc in arcs], is_loop
             )
         hmm = (HMM if packed is None else PhoneHMM)(**options)
+        if isinstance(hmm, PhoneHMM):
+            hmm.pronouncer = _pronouncer(tensors, settings.pop("pronouncer", None), hmm.phones)
         recognizer = build(front or _frontend(described, version), hmm, **settings)
         recognizer.load_state_dict(tensors)
     except (*BUILD_ERRORS, lzma.LZMAError) as error:
         raise ValueError(f"{path}: this release cannot build the model ({error})") from error
     return recognizer
+
+
+def _pronouncer(
+    tensors: dict[str, Any], settings: dict[str, Any] | None, phones: list[str]
+) -> Pronouncer | None:
+    """The file's own, which is taken out of ``tensors``, or for English phones the packaged one."""
+    if settings is None:
+        return english_pronouncer() if set(phones) == ENGLISH_PHONES else None
+    own = [name for name in tensors if name.startswith(_PRONOUNCER)]
+    return put_together({n.removeprefix(_PRONOUNCER): tensors.pop(n) for n in own}, settings)
 
 
 def _frontend(described: dict[str, Any] | None, version: int) -> Frontend:

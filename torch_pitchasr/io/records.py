@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from torch_pitchasr.io.utterances import Utterance, locate, seconds
-from torch_pitchasr.text.lexicon import transcript_words
 
 # The names that each field goes by, the preferred one first.
 FIELDS = {
@@ -109,7 +108,7 @@ def utterance_of(
     return Utterance(
         source,
         field(record, "id") or "",
-        None if text is None else transcript_words(text),
+        None,
         field(record, "speaker") or "",
         start,
         end,
@@ -117,4 +116,4 @@ def utterance_of(
         record,
         in_samples,
         listed_in=(manifest,),
-    )
+    ).with_script(text)

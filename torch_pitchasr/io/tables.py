@@ -1,13 +1,14 @@
-"""Manifests of one row an utterance: CSV and TSV."""
+"""Manifests of one row an utterance: CSV, TSV and LJSpeech's."""
 
 import csv
 import io
+import os
 from collections.abc import Iterator
 from pathlib import Path
 
 from torch_pitchasr.io.records import FIELDS, column_name, utterance_of
-from torch_pitchasr.io.text import read_text
-from torch_pitchasr.io.utterances import Utterance
+from torch_pitchasr.io.text import numbered_lines, read_text
+from torch_pitchasr.io.utterances import Utterance, locate
 
 _MAX_TITLE_LINES = 30
 
@@ -47,6 +48,29 @@ def read_delimited(path: Path, encoding: str | None = None) -> Iterator[Utteranc
             yield utterance_of(record, path, place, comma=delimiter != ",")
     except csv.Error as error:
         raise ValueError(f"{path}, line {first + 1 + rows.line_num}: {error}") from error
+
+
+def is_ljspeech(path: Path, encoding: str | None = None) -> bool:
+    """Whether it has no header, and starts with the name of a recording and then a bar."""
+    name, bar, _ = read_text(path, encoding).lstrip().partition("\n")[0].partition("|")
+    has_recordings = (path.parent / "wavs").is_dir() or os.path.isfile(_wav(path, name))  # noqa: PTH113
+    return bool(bar) and has_recordings and not has_header(path, encoding)
+
+
+def read_ljspeech(path: Path, encoding: str | None = None) -> Iterator[Utterance]:
+    """A name, the text, and perhaps the text with its numbers written out. Nothing is quoted."""
+    for place, line in numbered_lines(path, encoding):
+        name, *texts = (cell.strip() for cell in line.split("|"))
+        if not name or not 1 <= len(texts) <= 2:
+            raise ValueError(f"{place}: expected a name and one or two texts, with | between them")
+        text = texts[-1] or texts[0]
+        yield Utterance(_wav(path, name), columns={"text": text}).with_script(text, path)
+
+
+def _wav(table: Path, name: str) -> Path:
+    file = f"{name.removesuffix('.wav')}.wav"
+    in_wavs = table.parent / "wavs" / file
+    return in_wavs if os.path.isfile(in_wavs) else locate(file, table)  # noqa: PTH113
 
 
 def has_header(path: Path, encoding: str | None = None) -> bool:

@@ -1,8 +1,7 @@
-"""Timed words as text, CTM, JSON Lines, TextGrids and HTK label files."""
+"""Timed words as text, CTM, JSON Lines and HTK label files."""
 
 import json
 import re
-import tempfile
 from collections.abc import Iterable, Sequence
 from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
@@ -37,48 +36,32 @@ def ctm(entries: Iterable[Said], phones: bool = False) -> str:
     )
     return "".join(
         f"{key.decode(errors='surrogateescape')} {channel} {start:.3f} "
-        f"{round(end, 3) - round(start, 3):.3f} {label}\n"
+        f"{round(end, 3) - round(start, 3):.3f} {'_'.join(label.split())}\n"
         for key, channel, start, end, label in rows
     )
 
 
-def json_entry(name: str, words: Sequence[Word]) -> str:
+def json_record(name: str, words: Sequence[Word]) -> dict[str, Any]:
     def timed(kind: str, label: str, start: float, end: float) -> dict[str, Any]:
         return {kind: label, "start": round(start, 3), "end": round(end, 3)}
 
     described = [
         timed("word", *word)
-        | {"confidence": round(word.confidence, 3)}
+        | {"text": word.text, "confidence": round(word.confidence, 3)}
+        | ({} if word.spoken else {"spoken": False})
         | ({"tags": word.tags} if word.tags else {})
         | ({"phones": [timed("phone", *phone) for phone in word.phones]} if word.phones else {})
         for word in words
     ]
-    record = {"id": name, "text": " ".join(word.word for word in words), "words": described}
+    return {"id": name, "text": " ".join(word.word for word in words), "words": described}
+
+
+def json_line(record: dict[str, Any]) -> str:
     return json.dumps(record | {"format_version": 1}, ensure_ascii=False) + "\n"
 
 
-def textgrid(words: Sequence[Word], duration: float) -> bytes:
-    """With a tier of words, and one of phones if they have any."""
-    from praatio.textgrid import IntervalTier, Textgrid
-    from praatio.utilities.errors import PraatioException
-
-    grid, tiers = (
-        Textgrid(0, duration),
-        {"words": words, "phones": [p for w in words for p in w.phones]},
-    )
-    for name, labels in tiers.items():
-        if labels or name == "words":
-            intervals = [
-                (round(start, 4), min(round(end, 4), duration), label)
-                for label, start, end in labels
-            ]
-            try:
-                grid.addTier(IntervalTier(name, intervals, 0, duration))
-            except PraatioException as error:
-                raise ValueError(f"a TextGrid cannot hold these times ({error})") from error
-    with tempfile.TemporaryDirectory() as folder:
-        grid.save(f"{folder}/grid", "long_textgrid", includeBlankSpaces=True)
-        return Path(folder, "grid").read_bytes()
+def json_entry(name: str, words: Sequence[Word]) -> str:
+    return json_line(json_record(name, words))
 
 
 def mlf_entry(name: str, words: Sequence[Word]) -> str:

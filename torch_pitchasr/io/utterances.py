@@ -11,6 +11,9 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
+from torch_pitchasr.io.scripts import Script
+from torch_pitchasr.text.lexicon import transcript_words
+
 
 @dataclasses.dataclass(frozen=True, slots=True)
 class Utterance:
@@ -33,9 +36,26 @@ class Utterance:
     """The manifests and tables that it was read from."""
     id_is_made: bool = dataclasses.field(default=False, compare=False)
     """Whether the id comes from the file's name, for want of one in a manifest."""
+    script: Script | None = dataclasses.field(default=None, compare=False)
+    """The words as they were typed."""
 
     def replaced(self, **changes: Any) -> "Utterance":
         return dataclasses.replace(self, **changes)
+
+    def with_script(self, script: Script | str | None, *files: Path) -> "Utterance":
+        """``files`` are those that it was read from."""
+        if script is None:
+            return self
+        script = Script(script) if isinstance(script, str) else script
+        words = transcript_words(script.text)
+        return self.replaced(script=script, words=words, listed_in=self.listed_in + files)
+
+    @property
+    def transcript(self) -> Script:
+        """As it was typed, unless other words have been put in its place."""
+        if self.script and transcript_words(self.script.text) == self.words:
+            return self.script
+        return Script(" ".join(self.words or ()))
 
     @property
     def label(self) -> str:

@@ -1,62 +1,144 @@
-"""Forced alignment of recordings of any length."""
+"""Forced alignment of scores of any length, with transcripts that may be imperfect."""
 
-import math
-from collections.abc import Callable, Sequence
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache
+from typing import NamedTuple
 
-import torch
-from torch import Tensor
+import numpy as np
 
-from torch_pitchasr.dsp.framing import Framing
-from torch_pitchasr.search.words import Word, without_overlaps
+from torch_pitchasr.search.anchors import NO_UNIT, TextIndex, anchored, unit_onsets
+from torch_pitchasr.search.frames import Frames
+from torch_pitchasr.search.paths import Spoken, shared_out
+from torch_pitchasr.search.transcripts import transcript_network
+from torch_pitchasr.search.word_model import WordModel
+from torch_pitchasr.text.tokens import Token
 
-WINDOW_SECONDS = 40
+WINDOW_SECONDS, WINDOW_TOKENS = 40, 300
 _TRUSTED_SECONDS = 30
 """Of a window. Towards its end, the path does not yet know what follows."""
-_MOST_WORDS_A_SECOND, _LEAD_SECONDS = 7, 2
+_BLIND_STEP = 0.8
+"""Of the trusted part, by which a window without a trusted word moves on."""
+_SHORTEST_UNIT = 0.02
+"""Seconds."""
+_UNITS_OF_A_PHRASE = 20
 
 
-def align_in_windows(
-    align: Callable[[Tensor, Sequence[str], bool], list[Word]],
-    samples: Tensor,
-    words: Sequence[str],
-    framing: Framing,
-) -> list[Word]:
-    """Each window starts where the last trusted word ended, and takes as many words as it holds.
-
-    ``align(samples, words, open_ended)`` aligns one of them. The last few words are heard again
-    before it, since a window in a long pause would take its faintest sound for the speech.
-    """
-    rate, aligned, start = framing.sample_rate, list[Word](), 0
-    while len(aligned) < len(words):
-        window = samples[start : start + WINDOW_SECONDS * rate]
-        last = start + len(window) == len(samples)
-        lead, again = _lead(samples, aligned, framing)
-        said = words[len(aligned) - again :][: WINDOW_SECONDS * _MOST_WORDS_A_SECOND]
-        found = align(torch.cat([lead, window]), said, not last)[again:]
-        found = [word.later(-len(lead) / rate) for word in found]
-        trusted = [word for word in found if last or word.end < _TRUSTED_SECONDS]
-        aligned += [word.later(start / rate) for word in trusted]
-        if last:
-            break
-        # A long pause is passed over up to shortly before the next word.
-        following = found[len(trusted)].start if len(found) > len(trusted) else _TRUSTED_SECONDS
-        seconds = max(trusted[-1].end if trusted else 1, min(following - 1, _TRUSTED_SECONDS))
-        start += _sample_at(seconds, framing)
-    return without_overlaps(aligned)
+class Placed(NamedTuple):
+    words: list[Spoken]
+    """Those that were said. Each arc's ``place`` is that of its token."""
+    onsets: np.ndarray
+    """For each frame, the unit that is heard to start there whatever the text."""
 
 
-def _lead(samples: Tensor, aligned: Sequence[Word], framing: Framing) -> tuple[Tensor, int]:
-    """The audio of the last few words, in whole hops, and how many they are."""
-    recent = [word for word in aligned[-20:] if word.start > aligned[-1].end - _LEAD_SECONDS]
-    if not recent:
-        return samples[:0], 0
-    first, end = (_sample_at(time, framing) for time in (recent[0].start, recent[-1].end))
-    return samples[first:end], len(recent)
+@dataclasses.dataclass(frozen=True)
+class Aligner:
+    """If it is ``exact``, every token is said and nothing else is."""
+
+    model: WordModel
+    frames_per_second: float
+    exact: bool
+
+    def whole(self, frames: Frames, transcripts: Sequence[Sequence[Token]]) -> list[Placed]:
+        """A batch of recordings that each fit in a window."""
+        found = self._paths(frames, transcripts, is_open=False)
+        return [self._judged(own, False, len(t)) for own, t in zip(found, transcripts, strict=True)]
+
+    def in_windows(self, blocks: Iterator[Frames], tokens: Sequence[Token]) -> Placed:
+        """One recording. Each window starts where the last trusted word ended."""
+        size, trusted = (
+            round(s * self.frames_per_second) for s in (WINDOW_SECONDS, _TRUSTED_SECONDS)
+        )
+        recording, words = _Recording(blocks, self._onsets), list[Spoken]()
+        index = cache(lambda: TextIndex(self._spellings(tokens)))
+        start, place, is_lost = 0, 0, False
+        while place < len(tokens):
+            window, is_last = recording.window(start, size)
+            found = self._from(place, window, tokens, is_lost, is_last)
+            ahead = place
+            if not found.words and self._may_lie_further(found, len(tokens) - place):
+                ahead = index().best_start(found.onsets, place, WINDOW_TOKENS) or place
+                found = self._from(ahead, window, tokens, True, is_last) if ahead > place else found
+            kept = [word for word in found.words if is_last or word.frames[1] < trusted]
+            words += [word.moved(start, ahead) for word in kept]
+            if is_last and (not kept or ahead + WINDOW_TOKENS >= len(tokens)):
+                break
+            if kept:
+                start, place, is_lost = words[-1].frames[1], words[-1].arc.place + 1, False
+            else:
+                step = round(_BLIND_STEP * trusted)
+                is_lost |= _has_speech(found.onsets[:step])
+                start += step
+        return Placed(words, recording.all_onsets())
+
+    def _from(
+        self, place: int, window: Frames, tokens: Sequence[Token], is_lost: bool, is_last: bool
+    ) -> Placed:
+        if not window.lengths:
+            return Placed([], np.zeros(0, int))
+        (found,) = self._paths(window, [tokens[place : place + WINDOW_TOKENS]], not is_last)
+        left = len(tokens) - place
+        return self._judged(found, is_lost, left if is_last and left <= WINDOW_TOKENS else None)
+
+    def _may_lie_further(self, found: Placed, tokens_left: int) -> bool:
+        return _has_speech(found.onsets) and tokens_left > WINDOW_TOKENS and not self.exact
+
+    def _judged(self, placed: Placed, is_lost: bool, n_tokens: int | None) -> Placed:
+        return placed if self.exact else placed._replace(words=anchored(*placed, is_lost, n_tokens))
+
+    def _paths(
+        self, frames: Frames, transcripts: Sequence[Sequence[Token]], is_open: bool
+    ) -> list[Placed]:
+        model, decoder, vocabulary = self.model, self.model.decoder, self.model.vocabulary
+        networks = [transcript_network(tokens, vocabulary, self.exact) for tokens in transcripts]
+        graph = model.graphs(networks, is_open)
+        paths = decoder.best_path(frames.scores, frames.lengths, graph, exact=True)[1]
+        found = []
+        rows = paths.cpu().numpy(), frames.posteriors.cpu().numpy(), frames.lengths.tolist()
+        for item, (path, posteriors, length) in enumerate(zip(*rows, strict=True)):
+            words = decoder.read(path, graph, item, posteriors, complete=False)[0]
+            transcribed = [word for word in words if word.arc.place >= 0]
+            found.append(Placed(shared_out(transcribed), self._onsets(posteriors[:length])))
+        return found
+
+    def _onsets(self, posteriors: np.ndarray) -> np.ndarray:
+        least_frames = max(1, round(_SHORTEST_UNIT * self.frames_per_second))
+        return unit_onsets(posteriors.argmax(-1), posteriors.shape[-1] - 1, least_frames)
+
+    def _spellings(self, tokens: Sequence[Token]) -> Iterator[list[int]]:
+        """In the first listed pronunciations. A search of the text can do without the others."""
+        vocabulary, spell = self.model.vocabulary, cache(self.model.speller())
+        for word, _, _ in tokens:
+            yield [unit for unit, _ in spell(word)[0]] if vocabulary.listed(word) else []
 
 
-def _sample_at(seconds: float, framing: Framing) -> int:
-    """Where the first frame whose centre lies after this time starts."""
-    hops = math.floor(
-        (round(seconds * framing.sample_rate) - framing.first_centre) / framing.hop_length
-    )
-    return max(0, hops + 1) * framing.hop_length
+def _has_speech(onsets: np.ndarray) -> bool:
+    return int(np.count_nonzero(onsets != NO_UNIT)) > _UNITS_OF_A_PHRASE
+
+
+class _Recording:
+    """The frames of one recording, which are scored when a window needs them and then dropped."""
+
+    def __init__(
+        self, blocks: Iterator[Frames], onsets: Callable[[np.ndarray], np.ndarray]
+    ) -> None:
+        self.onsets: list[np.ndarray] = []
+
+        def noted(block: Frames) -> Frames:
+            self.onsets.append(onsets(block.posteriors[0].cpu().numpy()))
+            return block
+
+        self.blocks = map(noted, blocks)
+        self.held, self.first = next(self.blocks), 0
+
+    def window(self, start: int, size: int) -> tuple[Frames, bool]:
+        """And whether it reaches the end. No window starts before the last did."""
+        self.held, self.first = self.held.between(start - self.first), start
+        while self.held.lengths <= size and (block := next(self.blocks, None)):
+            self.held = self.held.followed_by(block)
+        return self.held.between(0, size), bool(self.held.lengths <= size)
+
+    def all_onsets(self) -> np.ndarray:
+        for _ in self.blocks:
+            pass
+        return np.concatenate(self.onsets)

@@ -14,6 +14,7 @@ UNCALIBRATED = (1.0, 0.0, 1.0, 0.0, 0.0, 0.0, 3.0)
 _LEAST_POSTERIOR = 1e-4
 _USUAL_FRAMES = 30
 """Of a word."""
+_FRAMES_OF_A_SYLLABLE = 10
 _LEAST_CURVATURE = 0.02
 """It keeps a Newton step short where every word is already certain."""
 
@@ -30,14 +31,20 @@ def word_evidence(posteriors: np.ndarray, words: Sequence[Spoken]) -> np.ndarray
     """``(words, EVIDENCE)``, from one item's ``(frames, units)``.
 
     A word that the grammar forced onto other sounds has units that the frames do not support, and
-    often speech beside it that it leaves to silence.
+    often speech beside it that it leaves to silence. A word that takes any speech needs only a
+    syllable of it.
     """
     logs, spoken = np.log(posteriors + _LEAST_POSTERIOR), np.zeros(len(posteriors), bool)
     rows = []
     for word in words:
-        sums = np.array([logs[start:end, unit].sum() for unit, start, end in word.spans])
         sizes = np.array([end - start for _, start, end in word.spans])
         spoken[slice(*word.frames)] = True
+        if word.is_any_speech:
+            rows.append(
+                [_speech_support(posteriors[slice(*word.frames), -1])] * 3 + [_USUAL_FRAMES]
+            )
+            continue
+        sums = np.array([logs[start:end, unit].sum() for unit, start, end in word.spans])
         rows.append(
             [(sums / sizes).mean(), (sums / sizes).min(), sums.sum() / sizes.sum(), sizes.sum()]
         )
@@ -47,6 +54,11 @@ def word_evidence(posteriors: np.ndarray, words: Sequence[Spoken]) -> np.ndarray
     return np.stack(
         np.broadcast_arrays(units, worst, frames, *shared, np.log(sizes / _USUAL_FRAMES), 1.0), 1
     )
+
+
+def _speech_support(silence: np.ndarray) -> float:
+    most_speech = 1 - np.sort(silence)[:_FRAMES_OF_A_SYLLABLE].clip(0, 1)
+    return float(np.log(most_speech.sum() / _FRAMES_OF_A_SYLLABLE + _LEAST_POSTERIOR))
 
 
 def confidences(evidence: np.ndarray, calibration: Sequence[float]) -> list[float]:

@@ -1,7 +1,7 @@
 """Words as tokens that may repeat, with a blank that may come between any two."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import torch
 
@@ -9,6 +9,7 @@ from torch_pitchasr.kernels.trellis import END, START
 from torch_pitchasr.search.grammar import WordArc
 from torch_pitchasr.search.graphs import NOTHING, Draft, word_term
 from torch_pitchasr.search.hmm_topology import Speller, Spelling
+from torch_pitchasr.text.vocabulary import ANY_SPEECH
 
 # What came last before a state of the grammar, if it is not a token that the next must differ from.
 _ANY_WORD_MAY_START, _SEPARATOR_IS_DUE = -1, -2
@@ -50,9 +51,7 @@ class CTCTopology:
         after_blank = _ANY_WORD_MAY_START if self.separator is None else _SEPARATOR_IS_DUE
         self._optional_blank(draft, START, junctions[0][_ANY_WORD_MAY_START])
         for arc in network:
-            for spelling in () if arc.word is None else spell(arc.word):
-                tokens = [token for token, _ in spelling]
-                first, last = self._tokens(draft, tokens, draft.word(arc))
+            for tokens, first, last in self._ways(draft, arc, spell):
                 starts[arc.source].append((first, tokens[0], arc))
                 if arc.target not in blanks:
                     blanks[arc.target] = self._held(draft, self.blank)
@@ -65,11 +64,22 @@ class CTCTopology:
             for came_last, node in junctions[state].items():
                 source = self._separated(draft, node) if came_last == _SEPARATOR_IS_DUE else node
                 for first, token, arc in words:
-                    if token != came_last:
+                    if token != came_last or token == len(self.state_units):
                         draft.arc(source, first, word_term(arc), arc.weight)
         for node in junctions[1].values():
             draft.arc(node, END)
         return draft
+
+    def _ways(
+        self, draft: Draft, arc: WordArc, spell: Speller
+    ) -> Iterator[tuple[list[int], int, int]]:
+        """The tokens of each way to say an arc's word, and its first and last node."""
+        if (said := arc.said or arc.word) == ANY_SPEECH:
+            yield [len(self.state_units)], *draft.any_speech(arc, len(self.state_units))
+        elif said is not None:
+            for spelling in spell(said):
+                tokens = [token for token, _ in spelling]
+                yield tokens, *self._tokens(draft, tokens, draft.word(arc))
 
     def _held(self, draft: Draft, token: int, unit: int = NOTHING, word: int = NOTHING) -> int:
         node = draft.unit(unit, [token], word)

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch_pitchasr.dsp.padding import full_lengths
 from torch_pitchasr.dsp.stage import Configured
 from torch_pitchasr.kernels.trellis import Trellis, beam_search, forward_score, viterbi
+from torch_pitchasr.search.builder import Topology
 from torch_pitchasr.search.confidence import (
     UNCALIBRATED,
     confidences,
@@ -19,10 +20,12 @@ from torch_pitchasr.search.confidence import (
     word_evidence,
 )
 from torch_pitchasr.search.graphs import Graph
-from torch_pitchasr.search.paths import Spoken, words_along
+from torch_pitchasr.search.paths import Spoken, without_silent_ends, words_along
 from torch_pitchasr.search.tokens import TokenSearch
 
 _MOST_NODES_WITHOUT_BEAM = 2000
+_PAUSE_IN_ANY_SPEECH = 0.1
+"""For each frame. It is just more than staying in a state of silence costs."""
 Judged = TypeVar("Judged", bound=Any)
 
 
@@ -46,6 +49,8 @@ class Decoder(Configured):
             paths this near the best. Smaller ones, and with None all, are searched exactly.
         calibration: What turns the evidence for a word into its confidence.
         rejection_threshold: The confidence under which :meth:`accepted` gives no words.
+        any_speech_penalty: On the acoustic scale, what each frame of ``<GARBAGE>`` costs beside the
+            best state of speech. A word that fits its frames worse than this loses to it.
 
     >>> graph = pa.nn.GraphBuilder(pa.nn.CTCTopology("-ab"))(["public <said> = ab | ba | b;"])
     >>> scores = torch.tensor([[[0.1, 0.6, 0.3], [0.1, 0.1, 0.8]]]).log()
@@ -62,10 +67,12 @@ class Decoder(Configured):
         beam: float | None = 40.0,
         calibration: Sequence[float] = UNCALIBRATED,
         rejection_threshold: float = 0.5,
+        any_speech_penalty: float = 3.0,
     ) -> None:
         super().__init__()
         numbers = {"word_penalty": word_penalty, "repeat_penalty": repeat_penalty}
         numbers |= {"acoustic_scale": acoustic_scale, "rejection_threshold": rejection_threshold}
+        numbers |= {"any_speech_penalty": any_speech_penalty}
         for name, value in [*numbers.items(), *(("calibration", each) for each in calibration)]:
             if not isinstance(value, Real) or not math.isfinite(value):
                 raise ValueError(f"{name} must be a finite number, not {value!r}")
@@ -76,6 +83,7 @@ class Decoder(Configured):
         self.word_penalty, self.repeat_penalty = word_penalty, repeat_penalty
         self.acoustic_scale, self.beam = acoustic_scale, beam
         self.calibration, self.rejection_threshold = tuple(calibration), rejection_threshold
+        self.any_speech_penalty = any_speech_penalty
 
     def forward(
         self, scores: Tensor, lengths: Tensor | None, graph: Graph, n_best: int = 1
@@ -141,9 +149,21 @@ class Decoder(Configured):
     ) -> tuple[Tensor, Tensor, Trellis]:
         _check(scores, graph)
         trellis = self.trellis(graph.to(scores.device), *scaling)
-        return scores, full_lengths(scores, lengths), trellis
+        return self.emitted(scores, graph), full_lengths(scores, lengths), trellis
 
-    def posteriors(self, scores: Tensor, graph: Graph, scale: float | None = None) -> Tensor:
+    def emitted(self, scores: Tensor, graph: Graph) -> Tensor:
+        """The scores, with a column for any speech if the graph takes that. It may hold pauses."""
+        if not graph.takes_any_speech:
+            return scores
+        is_silence = graph.state_units.to(scores.device) == len(graph.unit_names)
+        penalties = torch.where(is_silence, _PAUSE_IN_ANY_SPEECH, self.any_speech_penalty)
+        own = scores[..., : len(is_silence)]
+        best = (own - penalties.to(own) / self.acoustic_scale).amax(-1, keepdim=True)
+        return torch.cat([own, best], -1)
+
+    def posteriors(
+        self, scores: Tensor, graph: Graph | Topology, scale: float | None = None
+    ) -> Tensor:
         """Of the graph's units and of silence at each frame, which confidences come from."""
         scaled = (self.acoustic_scale if scale is None else scale) * scores.detach().float()
         return unit_posteriors(scaled, graph.state_units.to(scores.device), len(graph.unit_names))
@@ -158,6 +178,7 @@ class Decoder(Configured):
     ) -> tuple[list[Spoken], np.ndarray]:
         """The words on one item's path with their confidences, and the evidence behind those."""
         words = words_along(path, graph, item, complete)
+        words = [without_silent_ends(word, posteriors[:, -1]) for word in words]
         evidence = word_evidence(posteriors[: np.count_nonzero(path >= 0)], words)
         judged = zip(words, confidences(evidence, self.calibration), strict=True)
         return [word._replace(confidence=confidence) for word, confidence in judged], evidence
@@ -197,7 +218,7 @@ class Search:
         if posteriors is None:
             posteriors = self.decoder.posteriors(scores, self.graph)
         counts, beam = full_lengths(scores, lengths).tolist(), self.decoder.beam_for(self.graph)
-        self.tokens.advance(scores, counts, beam)
+        self.tokens.advance(self.decoder.emitted(scores, self.graph), counts, beam)
         for own, frames, count in zip(self.posteriors, posteriors.cpu(), counts, strict=True):
             own.append(frames[:count].numpy())
 

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from torch_pitchasr.search.grammar import WordArc
+from torch_pitchasr.text.tokens import Token
 
 MAX_ARCS = 100_000
 """Words and choices in a grammar, once each reference is replaced by its rule."""
@@ -41,7 +42,7 @@ class Reference:
     rule: str
 
 
-Expression = str | Series | Choice | Repeat | Tagged | Reference
+Expression = str | Token | Series | Choice | Repeat | Tagged | Reference
 
 
 def one_of(options: Iterable[Expression]) -> Choice:
@@ -52,7 +53,7 @@ def optional(part: Expression) -> Choice:
     return one_of([part, Series()])
 
 
-def word_loop(phrases: Iterable[tuple[str, ...]]) -> list[WordArc]:
+def word_loop(phrases: Iterable[tuple[str | Token, ...]]) -> list[WordArc]:
     """The network of any number of these phrases."""
     return unfold(optional(Repeat(one_of(map(Series, phrases)))), {})
 
@@ -87,7 +88,10 @@ class _Unfolding:
             raise ValueError(f"the grammar unfolds to more than {MAX_ARCS:,} words and choices")
         match part:
             case str():
-                self.arcs.append(WordArc(start, end, part, weight, tags, self.open_repeats > 0))
+                self.add(Token(part, ""), start, end, weight, tags)
+            case Token(word, text):
+                repeats = self.open_repeats > 0
+                self.arcs.append(WordArc(start, end, word, weight, tags, repeats, text))
             case Series(()):
                 self.arcs.append(WordArc(start, end, None, weight))
             case Series(parts):

@@ -16,6 +16,14 @@ class WordArc(NamedTuple):
     """Those that enclose its word. An arc without a word has only those written on ``<NULL>``."""
     repeats: bool = False
     """Whether it lies in a part that may be said any number of times."""
+    text: str = ""
+    """Its word as it was typed."""
+    said: str = ""
+    """One of the words in which its word is said: ``twenty`` or ``five``, say, for ``25``."""
+    continues: bool = False
+    """Whether that is not the first of them."""
+    place: int = -1
+    """Of its word in a transcript."""
 
 
 class Grammar(NamedTuple):

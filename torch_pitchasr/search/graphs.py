@@ -12,12 +12,17 @@ from torch.nn.functional import pad
 
 from torch_pitchasr.kernels.trellis import NULL, START, Trellis
 from torch_pitchasr.search.grammar import WordArc
+from torch_pitchasr.text.vocabulary import ANY_SPEECH
 
 # An arc's weight is the sum of two terms and its grammar's weight. A term is one of these
 # constants, or one of the topology's transitions.
 FREE, WORD_PENALTY, REPEATED_WORD_PENALTY, FIRST_TRANSITION = range(4)
 NOTHING = -1
 """The unit or the word of a node that has none."""
+ANY_UNIT = -2
+"""The unit of a node that takes any speech. Its column is the one past those of the states."""
+_FRAMES_OF_A_NOTE = 3
+"""The least for a token that takes any speech, so that it has a length on any clock."""
 
 
 class Graph(NamedTuple):
@@ -43,6 +48,7 @@ class Graph(NamedTuple):
     unit_names: Sequence[str]
     state_units: Tensor
     """The unit of each column of the scores. Silence and the blank have the one past the last."""
+    takes_any_speech: bool = False
 
     def to(self, device: torch.device | str) -> "Graph":
         return Graph._make(part.to(device) if isinstance(part, Tensor) else part for part in self)
@@ -67,7 +73,8 @@ class Graph(NamedTuple):
     def uses(self, n_states: int) -> Tensor:
         """``(graphs, 1, n_states)``: true for the states that the graph can visit."""
         unused = self.states.new_zeros(len(self.states), n_states + 2, dtype=torch.bool)
-        return unused.scatter(1, self.states - NULL, True)[:, None, 1:-1]
+        used = unused.scatter(1, self.states - NULL, True)[:, None]
+        return used[..., 1:-1] | used[..., -1:]
 
 
 def word_term(word: WordArc) -> int:
@@ -102,6 +109,15 @@ class Draft:
 
     def arc(self, source: int, target: int, term: int = FREE, weight: float = 0.0) -> None:
         self.arcs.append((source, target, term, FREE, weight))
+
+    def any_speech(self, word: WordArc, column: int) -> tuple[int, int]:
+        """The first and the last node of a word that is whatever is said."""
+        frames = 1 if word.word == ANY_SPEECH else _FRAMES_OF_A_NOTE
+        first = self.unit(ANY_UNIT, [column] * frames, self.word(word))
+        last = first + frames - 1
+        for node in range(first, last + 1):
+            self.arc(node, min(node + 1, last))
+        return first, last
 
     def _levels(self, sources: np.ndarray, targets: np.ndarray) -> np.ndarray:
         """0 for a node that takes a frame. A null one lies past all the nulls that lead to it."""
@@ -155,5 +171,6 @@ def graph_of(
         log_transitions,
         unit_names,
         state_units,
+        any(len(state_units) in draft.states for draft in drafts),
     )
     return graph.to(log_transitions.device)

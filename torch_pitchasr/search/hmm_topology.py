@@ -13,6 +13,7 @@ from torch import Tensor
 from torch_pitchasr.kernels.trellis import END, START
 from torch_pitchasr.search.grammar import WordArc
 from torch_pitchasr.search.graphs import FIRST_TRANSITION, FREE, NOTHING, Draft, word_term
+from torch_pitchasr.text.vocabulary import ANY_SPEECH
 
 SILENCE = "<sil>"
 PAUSE = "<sp>"
@@ -127,7 +128,12 @@ class HMMTopology:
             if arc.word is None:
                 draft.arc(departures[arc.source], departures[arc.target], weight=arc.weight)
                 continue
-            for spelling in spell(arc.word):
+            if (said := arc.said or arc.word) == ANY_SPEECH:
+                first, last = draft.any_speech(arc, len(self.state_units))
+                draft.arc(departures[arc.source], first, word_term(arc), arc.weight)
+                draft.arc(last, arrivals[arc.target])
+                continue
+            for spelling in spell(said):
                 if arc.repeats and len(spelling) == len(spelling[0][1]) == 1:
                     raise ValueError(
                         f"{arc.word!r} needs two states, or its repetitions would merge"

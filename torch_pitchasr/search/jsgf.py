@@ -20,7 +20,9 @@ from torch_pitchasr.search.expressions import (
     unfold,
 )
 from torch_pitchasr.search.grammar import WordArc
-from torch_pitchasr.text.lexicon import transcript_words, words_or_mark
+from torch_pitchasr.text.lexicon import words_or_mark
+from torch_pitchasr.text.tokens import tokenize
+from torch_pitchasr.text.vocabulary import ANY_SPEECH
 
 _SYNTAX = r"""
 start: HEADER? ("grammar" WORD ";")? (rule | imported)*
@@ -43,6 +45,8 @@ WORD: /[^\s;=|*+<>()\[\]{}\/"]+/
 %ignore /\/\*[\s\S]*?\*\//
 """
 _SPECIAL_RULES: dict[str, Expression] = {"NULL": Series(), "VOID": Choice()}
+_GARBAGE = "GARBAGE"
+"""Any speech, unless a grammar has a rule of its own by this name."""
 
 
 def _unescaped(text: str) -> str:
@@ -101,7 +105,8 @@ class _Expressions(lark.Transformer):
 
     def words(self, token: lark.Token) -> Expression:
         quoted = token.type == "QUOTED"
-        words = words_or_mark(_unescaped(token[1:-1])) if quoted else transcript_words(token)
+        text = _unescaped(token[1:-1]) if quoted else str(token)
+        words = tuple(tokenize(text)) or (words_or_mark(text) if quoted else ())
         return words[0] if len(words) == 1 else Series(words)
 
     def reference(self, name: lark.Token) -> Expression:
@@ -152,7 +157,7 @@ class _Linker:
 
     def __init__(self, main: _Document, read: Callable[[str], str]) -> None:
         self.read, self.documents = read, {"": main}
-        self.rules = dict(_SPECIAL_RULES)
+        self.rules = _SPECIAL_RULES | {ANY_SPEECH: ANY_SPEECH}
         self._link("")
 
     def _link(self, grammar: str) -> None:
@@ -212,6 +217,8 @@ class _Linker:
             raise ValueError(f"line {token.line}: {token} is in {' and '.join(found)}; say which")
         if found:
             return _full(found[0], name)
+        if name == _GARBAGE and not qualifier:
+            return ANY_SPEECH
         if _fits(qualifier, document.name):
             raise ValueError(f"line {token.line}: the rule {token} is not defined")
         return self._exported(self._loaded(qualifier, token), name, token)

@@ -38,5 +38,8 @@ class TokenSearch:
 def _labels(graph: Graph, index: int) -> np.ndarray:
     """A number for each node's word, which its pronunciations and its places in a grammar share."""
     numbers: dict[str | None, int] = {}
-    labels = [numbers.setdefault(arc.word, len(numbers)) for arc in graph.words[index]]
+    labels = [
+        NOTHING if arc.continues else numbers.setdefault(arc.word, len(numbers))
+        for arc in graph.words[index]
+    ]
     return np.array([*labels, NOTHING])[graph.places[index, :, 2]]

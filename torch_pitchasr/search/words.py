@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from torch_pitchasr.dsp.framing import Framing
-from torch_pitchasr.search.hmm_topology import PAUSE
 from torch_pitchasr.search.paths import Spoken
 
 UNKNOWN_PHONES = "spn"
@@ -34,6 +33,10 @@ class Word(_Timed):
     tags: tuple[str, ...]
     """Those of the grammar that enclose it, the outermost first."""
     phones: tuple[Phone, ...]
+    text: str
+    """As it was typed, in the transcript or the grammar."""
+    spoken: bool
+    """False for a word of a transcript that was not said. It has no length."""
 
     def __new__(
         cls,
@@ -43,9 +46,12 @@ class Word(_Timed):
         confidence: float = 1.0,
         tags: tuple[str, ...] = (),
         phones: tuple[Phone, ...] = (),
+        text: str = "",
+        spoken: bool = True,
     ) -> "Word":
         made = super().__new__(cls, word, start, end)
         made.confidence, made.tags, made.phones = confidence, tags, phones
+        made.text, made.spoken = text or word, spoken
         return made
 
     @classmethod
@@ -86,11 +92,12 @@ def timed_words(
     for spoken in found:
         start, end = map(seconds, spoken.frames)
         phones: tuple[Phone, ...] = ()
-        if phone_names is not None and phone_names[spoken.spans[0].unit] == PAUSE:
+        if phone_names is not None and spoken.is_any_speech:
             phones = (Phone(UNKNOWN_PHONES, start, end),)
         elif phone_names is not None:
             phones = tuple(
                 Phone(phone_names[u], seconds(a), seconds(b)) for u, a, b in spoken.spans
             )
-        words.append(Word(spoken.word, start, end, spoken.confidence, spoken.tags, phones))
+        about = spoken.confidence, spoken.tags, phones, spoken.arc.text
+        words.append(Word(spoken.word, start, end, *about))
     return words

@@ -21,12 +21,6 @@ def words_or_mark(text: str) -> tuple[str, ...]:
     return transcript_words(text) or tuple(t for t in text.split() if t not in _SENTENCE_MARKS)
 
 
-def spoken_words(transcript: str | Sequence[str]) -> list[str]:
-    """:func:`transcript_words` without the dashes and other marks that stand alone."""
-    words = transcript_words(transcript if isinstance(transcript, str) else " ".join(transcript))
-    return [word for word in words if any(map(str.isalnum, word))]
-
-
 class Lexicon(Mapping[str, list[str]]):
     """Each word's pronunciations. They stay one string until asked for, so 100,000 load quickly."""
 

@@ -164,10 +164,12 @@ def tune(
 def _usable(clips: Sequence[Clip], recognizer: Recognizer) -> list[Clip]:
     clips = [clip._replace(words=tuple(word.lower() for word in clip.words)) for clip in clips]
     recognizer.hmm.check_words({clip.id: clip.words for clip in clips})
-    spell = recognizer.hmm.speller()
+    spell, vocabulary = recognizer.hmm.speller(), recognizer.hmm.vocabulary
 
     def least_frames(word: str) -> int:
-        return min(sum(len(states) for _, states in spelling) for spelling in spell(word))
+        """Of a numeral or a note, nothing is known until it is laid out."""
+        spellings = spell(word) if vocabulary.listed(word) else []
+        return min((sum(len(states) for _, states in own) for own in spellings), default=1)
 
     kept = [clip for clip in clips if trainable(clip, recognizer.frontend, least_frames)]
     if not any(clip.words for clip in kept):
