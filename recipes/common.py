@@ -34,6 +34,8 @@ CORPORA = {
     "voicebank": "clean/ and noisy/ of the VoiceBank-DEMAND test set, at 16 kHz",
     "dns": "clean/ and noisy/ of the DNS challenge's synthetic test set without reverberation",
     "coffee": "clean/, label.json and kitchen.wav of Picovoice's speech-to-intent benchmark",
+    "timit": "SPEAKER/NAME.wav, .wrd and .phn: the sample of TIMIT that NLTK distributes",
+    "wake_words": "a folder for each phrase of Picovoice's wake word benchmark",
     "peers": "gtcrn.onnx, the streaming model of https://github.com/Xiaobin-Rong/gtcrn",
 }
 """The folders of ``--corpora``."""

@@ -5,13 +5,13 @@ PocketSphinx's results are kept under --out.
 
 import torch
 
-from benchmarks.recognition import alignment, coffee, commands, digits, grammars
+from benchmarks.recognition import coffee, commands, digits, grammars
 from recipes.broad.corpora import FOLDERS
 from recipes.common import arguments, parse, stage
 
 PARTS = {
     module.__name__.rpartition(".")[2]: module.report
-    for module in (coffee, commands, digits, alignment, grammars)
+    for module in (coffee, commands, digits, grammars)
 }
 
 

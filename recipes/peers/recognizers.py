@@ -3,6 +3,8 @@
 import functools
 import math
 import re
+from collections.abc import Sequence
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +12,7 @@ import numpy as np
 from recipes.peers.sessions import inside, onnx_session
 
 RATE = 16000
+WAV2VEC2 = "facebook/wav2vec2-base-960h"
 
 
 class Heard(NamedTuple):
@@ -99,3 +102,27 @@ def moonshine(samples: np.ndarray) -> list[str]:
         tokens.append(int(logits[0, -1].argmax()))
     text = b"".join(_moonshine_tokens()[token] for token in tokens if token > 2)
     return re.findall(r"[a-z0-9']+", text.decode(errors="ignore").lower())
+
+
+@functools.cache
+def _wav2vec2() -> tuple[Any, Any]:
+    from transformers import AutoModelForCTC, AutoProcessor
+
+    return AutoProcessor.from_pretrained(WAV2VEC2), AutoModelForCTC.from_pretrained(WAV2VEC2)
+
+
+def wav2vec2_alignment(samples: Any, words: Sequence[str]) -> list[Heard]:
+    """By torchaudio's forced alignment. A word lasts as long as its letters."""
+    from torchaudio.functional import forced_align, merge_tokens
+
+    processor, model = _wav2vec2()
+    logits = model(**processor(np.asarray(samples), sampling_rate=RATE, return_tensors="pt")).logits
+    targets = processor.tokenizer(" ".join(words).upper(), return_tensors="pt").input_ids
+    path, scores = forced_align(logits.log_softmax(-1), targets)
+    separator = processor.tokenizer.word_delimiter_token_id
+    groups = groupby(merge_tokens(path[0], scores[0]), lambda span: span.token == separator)
+    letters = [list(spans) for is_separator, spans in groups if not is_separator]
+    return [
+        Heard(word, spans[0].start / 50, spans[-1].end / 50, 1.0)
+        for word, spans in zip(words, letters, strict=True)
+    ]

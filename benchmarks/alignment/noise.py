@@ -10,6 +10,7 @@ import numpy as np
 import soundfile
 
 import torch_pitchasr as pa
+from benchmarks import material
 from benchmarks.measure import command
 from benchmarks.recognition import systems
 from recipes import held_out
@@ -22,7 +23,7 @@ TOLERANCE = 0.04 + 1e-6
 
 def boundaries(clip: pa.Clip, words: Sequence[tuple]) -> np.ndarray:
     """Each word's start and end, or NaN if the transcript was not aligned whole."""
-    whole = len(words) == len(clip.words)
+    whole = sum(getattr(word, "spoken", True) for word in words) == len(clip.words)
     return (
         np.array([word[1:3] for word in words]) if whole else np.full((len(clip.words), 2), np.nan)
     )
@@ -56,10 +57,10 @@ def report(options: argparse.Namespace) -> str:
     model = pa.Recognizer.english()
     clean = [
         c
-        for c in held_out.test_clean(options, options.every)
+        for c in material.sentences(options, options.every)
         if all(w in model.hmm.lexicon for w in c.words)
     ]
-    versions = clean, held_out.in_noises(clean, held_out.dns_noises(options), 5)
+    versions = clean, held_out.in_noises(clean, material.noises(options), 5)
 
     def by_sphinx() -> list[list[np.ndarray]]:
         peer = systems.sphinx(None, **systems.sphinx_settings(options) | {"beams": 1e-80})
@@ -72,7 +73,9 @@ def report(options: argparse.Namespace) -> str:
             [boundaries(c, model.align(c.waveform, [c.words])[0]) for c in clips]
             for clips in versions
         ],
-        "PocketSphinx": cached(options.out / "sphinx" / f"aligned {len(clean)}.pickle", by_sphinx),
+        "PocketSphinx": cached(
+            options.out / "sphinx" / f"aligned {options.dev} {len(clean)}.pickle", by_sphinx
+        ),
     }
     rows, theirs = [], np.concatenate(aligned["PocketSphinx"][0])
     for name, found in aligned.items():
