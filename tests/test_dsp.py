@@ -147,7 +147,7 @@ def test_lpc_and_its_roots_agree_with_scipy_and_numpy():
 def test_centred_frames_are_those_of_torch_stft(samples):
     framing, waveform = pa.nn.Framing(16000, 0.025, center=True), torch.randn(1, samples)
     padded = torch.nn.functional.pad(waveform, (0, 480))  # As Whisper pads its audio.
-    spectra = torch.stft(padded, 400, 160, window=torch.ones(400), return_complex=True)[..., :-3]
+    spectra = torch.stft(padded, 400, 160, window=torch.ones(400), return_complex=True)[..., :-4]
     torch.testing.assert_close(
         torch.fft.rfft(framing.split(waveform)), spectra.mT, atol=1e-4, rtol=0
     )

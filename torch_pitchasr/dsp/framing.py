@@ -12,13 +12,13 @@ from torch.nn.functional import pad
 class Framing:
     """Frames of ``frame_duration`` seconds every ``hop_duration``. Only whole frames count.
 
-    With ``center``, frame t lies around sample ``t * hop`` as in ``torch.stft``. The audio is then
-    mirrored at its start, and followed by zeros.
+    With ``center``, frame t lies around sample ``t * hop`` as in ``torch.stft``, and each whole
+    hop has a frame, as in Whisper. The audio is then mirrored at its start, and followed by zeros.
 
     >>> Framing(8000).count(torch.tensor([255, 256, 8000]))
     tensor([ 0,  1, 97])
     >>> Framing(8000, center=True).count(torch.tensor([8000]))
-    tensor([101])
+    tensor([100])
     """
 
     sample_rate: int
@@ -58,6 +58,11 @@ class Framing:
         """In samples."""
         return self.frame_length / 2 - self.overhang
 
+    @property
+    def _first_frame(self) -> int:
+        """The samples that it takes."""
+        return self.hop_length if self.center else self.frame_length
+
     def boundary(self, frame: int) -> float:
         """When a frame starts, in seconds, if it stands for the hop around its centre."""
         return max(0.0, ((frame - 0.5) * self.hop_length + self.first_centre) / self.sample_rate)
@@ -75,19 +80,15 @@ class Framing:
 
     def count(self, lengths: Tensor) -> Tensor:
         """Lengths in samples to lengths in frames."""
-        if self.center:
-            return torch.where(lengths > 0, lengths // self.hop_length + 1, 0)
-        return ((lengths - (self.frame_length - self.hop_length)) // self.hop_length).clamp_min(0)
+        return ((lengths - (self._first_frame - self.hop_length)) // self.hop_length).clamp_min(0)
 
     def span(self, frames: Tensor) -> Tensor:
         """Lengths in frames to the samples that those are sure to cover."""
-        return (frames - 1) * self.hop_length + (0 if self.center else self.frame_length)
+        return (frames - 1) * self.hop_length + self._first_frame
 
     def frame_lengths(self, waveform: Tensor, lengths: Tensor | None) -> Tensor:
         if lengths is None:
-            frames = (
-                waveform.shape[1] - (0 if self.center else self.frame_length)
-            ) // self.hop_length + 1
+            frames = (waveform.shape[1] - self._first_frame) // self.hop_length + 1
             return torch.full(waveform.shape[:1], torch.sym_max(frames, 0), device=waveform.device)
         return self.count(lengths.to(waveform.device))
 
@@ -103,7 +104,7 @@ class Framing:
         zeros at the ends.
         """
         if self.center:
-            after = pad(waveform, (0, self.frame_length - self.overhang))
+            after = pad(waveform, (0, self.frame_length - self.overhang - self.hop_length))
             waveform = torch.cat([after[..., 1 : self.overhang + 1].flip(-1), after], -1)
         if length is None or length == self.frame_length:
             return waveform.unfold(-1, self.frame_length, self.hop_length)

@@ -1,6 +1,6 @@
 """Reductions and shifts over time that never look at an item's padding."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -15,6 +15,13 @@ def full_lengths(batch: Tensor, lengths: Tensor | None = None) -> Tensor:
     if lengths is not None:
         return lengths.to(batch.device)
     return torch.full((batch.shape[0],), batch.shape[1], device=batch.device)
+
+
+def some_items(batch: Tensor, lengths: Tensor, items: Sequence[int]) -> tuple[Tensor, Tensor]:
+    """Those items, in their order, without the padding that only others need."""
+    if len(items) < len(batch):
+        batch, lengths = batch[list(items)], lengths[list(items)]
+    return batch[:, : int(lengths.max())], lengths
 
 
 def valid_steps(batch: Tensor, lengths: Tensor | None) -> Tensor:
