@@ -164,8 +164,8 @@ def test_a_centred_item_alone_equals_that_item_in_a_ragged_batch(name):
     front, waveform = pa.frontend(name, 8000, center=True).double(), spoken()[0].waveform.double()
     waveform = waveform + 1e-3 * torch.randn_like(waveform)
     together = front(waveform.expand(2, -1), torch.tensor([len(waveform), 5003]))
-    assert together.lengths.tolist() == [len(waveform) // 80 + 1, 63]
-    assert_close(together.features[1, :63], front(waveform[None, :5003]).features[0])
+    assert together.lengths.tolist() == [len(waveform) // 80, 62]
+    assert_close(together.features[1, :62], front(waveform[None, :5003]).features[0])
 
 
 def test_the_logarithm_is_a_stage_that_another_can_replace():

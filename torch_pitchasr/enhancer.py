@@ -27,7 +27,7 @@ from torch_pitchasr.dsp.steps import Step, Steps
 from torch_pitchasr.dsp.streamable import MOST_HOPS_IN_A_STEP, Streamable, needs_causal
 from torch_pitchasr.dsp.timeline import Timeline, memory_of
 from torch_pitchasr.masks.denoiser import ATTENUATION, Suppressor
-from torch_pitchasr.masks.denoising_network import BANDS, DenoisingNetwork
+from torch_pitchasr.masks.denoising_network import BANDS, DenoisingNetwork, Suppression
 from torch_pitchasr.pitch import DEFAULT_TRACKER, PitchTrack, pitch_tracker
 from torch_pitchasr.pitch.base import TrackerWire, track_with
 
@@ -229,10 +229,12 @@ class Enhancer(Configured, Streamable):
     def _filtered(
         self, samples: Tensor, track: PitchTrack, passing: Tensor, time: Timeline
     ) -> Tensor:
-        """Windowed frames of what is kept beyond the share that passes."""
+        return self.kept_frames(self.denoiser.suppress(samples, track, time), passing)
+
+    def kept_frames(self, found: Suppression, passing: Tensor | float = 0.0) -> Tensor:
+        """Windowed frames of what is kept, beyond a share that passes."""
         assert self.denoiser.network is not None
-        window = self.denoiser.network.window
-        spectrum, periodic, logits, comb = self.denoiser.suppress(samples, track, time)
+        window, (spectrum, periodic, logits, comb) = self.denoiser.network.window, found
         comb = comb * self.denoiser.strength.clamp_max(1)
         combed = torch.lerp(spectrum, periodic, comb[:, :, None])
         kept = combed * (self.denoiser.gain(logits) - passing)[:, :, None]

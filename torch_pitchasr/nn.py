@@ -17,6 +17,7 @@ from torch_pitchasr.features.poles import PoleTrajectories
 from torch_pitchasr.features.rasta import Rasta
 from torch_pitchasr.features.smoothing import SmoothedSpectrum
 from torch_pitchasr.features.spectra import MelSpectrum
+from torch_pitchasr.features.whisper import WhisperLogarithm, WhisperSpectrum
 from torch_pitchasr.frontends import Frontend
 from torch_pitchasr.hmm.mixtures import GaussianMixtures
 from torch_pitchasr.hmm.model import HMM
@@ -26,6 +27,7 @@ from torch_pitchasr.masks.harmonicity import HarmonicMask
 from torch_pitchasr.masks.imputation import Imputation
 from torch_pitchasr.masks.learned import LearnedMask
 from torch_pitchasr.masks.snr import SNRMask
+from torch_pitchasr.masks.whisper_imputation import WhisperImputation
 from torch_pitchasr.noise.edges import EdgeNoise
 from torch_pitchasr.noise.estimator import NoiseEstimator
 from torch_pitchasr.noise.subtraction import SpectralSubtraction
@@ -82,5 +84,8 @@ __all__ = [
     "TunnelNoise",
     "Viterbi",
     "VoiceActivityDetector",
+    "WhisperImputation",
+    "WhisperLogarithm",
+    "WhisperSpectrum",
     "WindowedSpectrum",
 ]

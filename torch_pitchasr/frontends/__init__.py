@@ -23,7 +23,7 @@ def frontend(name: str, sample_rate: int | None = None, **settings: Any) -> Fron
     """Build a front end by name. Its ``settings`` attribute shows everything that can be set.
 
     ``sample_rate`` is the rate of the audio that it will be given. The default is 8000, and 16000
-    for `fbank-pitch` and `fbank-denoised`. A module given under the name of a slot takes that slot.
+    for `fbank-pitch`, `fbank-denoised` and `whisper`. A module under a slot's name takes that slot.
 
     >>> out = frontend("md-tunnel", sample_rate=8000)(torch.randn(2, 8000) / 10)
     >>> out.features.shape, out.mask.shape

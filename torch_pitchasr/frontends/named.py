@@ -16,6 +16,7 @@ from torch_pitchasr.features.poles import PoleTrajectories
 from torch_pitchasr.features.rasta import Rasta
 from torch_pitchasr.features.smoothing import SmoothedSpectrum
 from torch_pitchasr.features.spectra import MelSpectrum
+from torch_pitchasr.features.whisper import WhisperLogarithm, WhisperSpectrum
 from torch_pitchasr.frontends import settings as of
 from torch_pitchasr.masks.denoiser import Denoiser
 from torch_pitchasr.masks.gain import MaskGain, SpeechShareGain
@@ -152,11 +153,23 @@ def fbank_pitch(s: of.KaldiPitchSettings) -> Slots:
     return _kaldi(s) | {"features": [PitchFeatures(s.framing, s.causal)]}
 
 
+def _denoised(s: of.GainSettings, spectrum: Any) -> Slots:
+    shape = s.strength, s.threshold, s.slope, s.attenuation
+    gain = Denoiser(spectrum, *shape, s.weights, s.learnable)
+    return {"mask": gain, "compensation": MaskGain(2), "features": [FeatureChain()]}
+
+
 def fbank_denoised(s: of.DenoisedSettings) -> Slots:
     slots = _kaldi(s)
-    shape = s.strength, s.threshold, s.slope, s.attenuation
-    gain = Denoiser(slots["spectrum"], *shape, s.weights, s.learnable)
-    return slots | {"mask": gain, "compensation": MaskGain(2), "features": [FeatureChain()]}
+    return slots | _denoised(s, slots["spectrum"])
+
+
+def whisper(s: of.WhisperSettings) -> Slots:
+    if s.speech_level is not None:
+        raise ValueError("Whisper's features keep the input's level, so speech_level must be None")
+    spectrum = WhisperSpectrum(s.framing, s.n_mels)
+    slots = {"conditioning": Scaling(1.0), "tracker": _tracker(s), "spectrum": spectrum}
+    return slots | _denoised(s, spectrum) | {"logarithm": WhisperLogarithm()}
 
 
 _CEPSTRAL = {"n_cepstra": 13, "mean_normalization": True, "deltas": 2}
@@ -188,6 +201,7 @@ NAMED: dict[str, tuple[Callable[[Any], Slots], dict[str, Any]]] = {
     "mfcc-poles": (mfcc_poles, _CEPSTRAL),
     "fbank-pitch": (fbank_pitch, {}),
     "fbank-denoised": (fbank_denoised, {}),
+    "whisper": (whisper, {}),
 }
 
 

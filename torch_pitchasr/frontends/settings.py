@@ -198,7 +198,7 @@ class KaldiPitchSettings(KaldiSettings, CausalSettings):
 
 
 @dataclass(frozen=True, kw_only=True)
-class DenoisedSettings(KaldiSettings, PitchSettings):
+class GainSettings(PitchSettings):
     strength: float = 1.0
     """The exponent of the gain. 0 gives the plain log-mels."""
     threshold: Tunable = 0.0
@@ -206,6 +206,21 @@ class DenoisedSettings(KaldiSettings, PitchSettings):
     slope: Tunable = 1.0
     attenuation: float = ATTENUATION
     """The most that is taken off, in decibels."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class DenoisedSettings(KaldiSettings, GainSettings):
+    pass
+
+
+@dataclass(frozen=True, kw_only=True)
+class WhisperSettings(GainSettings):
+    sample_rate: int = 16000
+    frame_duration: float = 0.025
+    speech_level: float | None = None
+    center: bool = True
+    n_mels: int = 80
+    """128 for large-v3 and turbo."""
 
 
 def checked_settings(kind: type[T], owner: str, values: dict[str, Any]) -> T:

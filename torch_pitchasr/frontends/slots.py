@@ -89,7 +89,9 @@ class Plan:
 
     def __init__(self, stages: Mapping[str, Any], framing: Framing, append_mask: bool) -> None:
         _check(stages, framing, append_mask)
-        self.source: dict[str, Link | None] = dict.fromkeys(("samples", "lengths"))
+        self.source: dict[str, Link | None] = dict.fromkeys(
+            ("samples", "sample_lengths", "lengths")
+        )
         self.masked: list[Link] = []
         for slot in (slot for slot in list(SLOTS)[:-2] if stages[slot] is not None):
             self._add(

@@ -16,6 +16,7 @@ from torch_pitchasr.dsp.padding import centred, smooth_channels
 from torch_pitchasr.dsp.stage import Stage
 from torch_pitchasr.dsp.timeline import Timeline
 from torch_pitchasr.features.spectra import BankedSpectrum
+from torch_pitchasr.features.whisper import WhisperSpectrum
 from torch_pitchasr.kernels.constants import TINY_POWER
 from torch_pitchasr.masks.denoiser_v1 import BandSuppression
 from torch_pitchasr.masks.denoising_network import (
@@ -144,7 +145,7 @@ class Denoiser(Suppressor):
 
     def __init__(
         self,
-        spectrum: KaldiSpectrum | BankedSpectrum,
+        spectrum: KaldiSpectrum | BankedSpectrum | WhisperSpectrum,
         strength: float = 1.0,
         threshold: Tunable = 0.0,
         slope: Tunable = 1.0,

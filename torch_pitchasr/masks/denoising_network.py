@@ -59,9 +59,13 @@ def _band_centres() -> Tensor:
     return torch.linspace(0, math.log1p((BINS - 1) / 20), BANDS).expm1() * 20
 
 
+def band_frequencies() -> Tensor:
+    return _band_centres() * _BIN_HZ
+
+
 def band_spread(frequencies: Tensor) -> Tensor:
     """``(BANDS, frequencies)``: what interpolates a value for each band."""
-    return interpolation_weights(_band_centres() * _BIN_HZ, frequencies)
+    return interpolation_weights(band_frequencies(), frequencies)
 
 
 class DenoisingNetwork(nn.Module):
