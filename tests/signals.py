@@ -46,6 +46,20 @@ def spoken(sample_rate=8000):
     ]
 
 
+def command():
+    """At 16 kHz: "please turn on the kitchen lights", from 0.5 s on."""
+    return pa.load_audio(CLIPS / "voice_command.flac", 16000)[0][0]
+
+
+def scene(parts, pause=1.0):
+    """The parts with pauses around them in faint noise, and when each starts."""
+    padded = [torch.nn.functional.pad(part, (round(16000 * pause), 0)) for part in parts]
+    starts = [sum(map(len, padded[:count])) / 16000 + pause for count in range(len(parts))]
+    waveform = torch.cat([*padded, torch.zeros(round(16000 * pause))])
+    noise = torch.randn(len(waveform), generator=torch.Generator().manual_seed(0))
+    return waveform + 3e-4 * noise, starts
+
+
 def tone_words(count, sample_rate=8000, seed=0):
     """A toy language of a rising and a falling whistle."""
     generator, clips = torch.Generator().manual_seed(seed), []

@@ -38,6 +38,7 @@ BUILDERS = {
     },
     "causal md-tunnel": functools.partial(pa.frontend, "md-tunnel", causal=True),
     "enhancer": pa.Enhancer,
+    "detector": pa.SpeechDetector,
 }
 EVERY_MODULE = pytest.mark.parametrize("name", BUILDERS)
 BOTH_RATES = pytest.mark.parametrize("rate", [8000, 16000])

@@ -11,7 +11,7 @@ from torch_pitchasr.text.pronouncer import Pronouncer
 
 
 def save(module: Savable | Recognizer | Pronouncer, path: str | Path) -> None:
-    """Write a front end, an enhancer, a tracker, a recogniser or a pronouncer, whole.
+    """Write a front end, an enhancer, a tracker, a detector, a recogniser or a pronouncer.
 
     The file is safetensors and holds no code, so a module with a stage of your own is refused.
     """

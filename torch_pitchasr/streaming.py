@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.utils._pytree import tree_leaves
 
+from torch_pitchasr.detector import Detection, SpeechDetector
 from torch_pitchasr.dsp.boundary import as_float
 from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.dsp.steps import State
@@ -30,7 +31,7 @@ class StreamState(NamedTuple):
 
 
 class Stream:
-    """Runs a tracker, front end or enhancer built with ``causal=True`` on audio as it arrives.
+    """Runs a tracker, front end, enhancer or detector with ``causal=True`` on audio as it arrives.
 
     The outputs of all calls, joined, equal the module's on the whole recording. A state is never
     changed, so it can be kept, copied or pickled, and one ``Stream`` can serve many recordings.
@@ -41,7 +42,7 @@ class Stream:
     (24, 23)
     """
 
-    def __init__(self, module: Frontend | PitchTracker | Enhancer) -> None:
+    def __init__(self, module: Frontend | PitchTracker | Enhancer | SpeechDetector) -> None:
         module.check_causal()
         self.module, self.framing = module, module.framing
         self.delay, self.lead = module.delay, module.lead
@@ -127,23 +128,23 @@ class Stream:
             return FrontendOutput(main, lengths, joined("mask"))
         earlier = max(0, first) * self.framing.hop_length / self.framing.sample_rate
         times = self.framing.times(main.shape[1], main.device) + earlier
+        if isinstance(outputs[0], Detection):
+            return Detection(main, times, lengths)
         return PitchTrack(main, joined("voicing"), times, lengths)
 
-    def _nothing(self, like: Tensor) -> FrontendOutput | PitchTrack | Tensor:
+    def _nothing(self, like: Tensor) -> Any:
         empty = like[:, :0]
         if isinstance(self.module, Frontend):
             features = empty[..., None].expand(-1, -1, self.module.n_features)
             mask = empty[..., None].expand(-1, -1, self.module.n_channels)
             return FrontendOutput(features, empty, mask if self.module.has_mask else None)
+        if isinstance(self.module, SpeechDetector):
+            return Detection(empty, empty, empty)
         return empty if self.gives_samples else PitchTrack(empty, empty, empty, empty)
-
-    @property
-    def _like(self) -> Tensor:
-        return next((t for t in self.module.buffers() if t.is_floating_point()), torch.empty(0))
 
     def _warm_up(self) -> None:
         """Kernels are compiled or loaded at their first call, which must not stall live audio."""
-        hop = self._like.new_zeros(1, self.framing.hop_length)
+        hop = self.module.like.new_zeros(1, self.framing.hop_length)
         with evaluating(self.module):
             self(hop, self(hop.repeat(1, self.delay + _HOPS_TO_WARM_UP))[1])
 
@@ -153,7 +154,8 @@ class Stream:
         kinds = {type(part) for part in self.module.modules() if hasattr(part, "look_ahead")}
         if not (own := sorted(kind.__name__ for kind in kinds if not is_ours(kind))):
             return
-        waveform, state, parts = _trial_sound(self.framing.sample_rate).to(self._like), None, []
+        waveform = _trial_sound(self.framing.sample_rate).to(self.module.like)
+        state, parts = None, []
         with evaluating(self.module):
             whole = self.module(waveform)
             for chunk in waveform.chunk(_TRIAL_CHUNKS, 1):

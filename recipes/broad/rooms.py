@@ -23,6 +23,7 @@ _FARTHEST, _LONGEST_RT60 = 8.0, 1.0
 """In metres and seconds."""
 _DIRECT_SAMPLES, _MOST_DIRECTIVITY = 40, 10.0
 """The second is in decibels, for the mouth and the microphone together."""
+_EARLY_SECONDS, _EARLY_RT60 = 0.025, 0.15
 _OCTAVES = [125, 250, 500, 1000, 2000, 4000, 8000]
 
 
@@ -49,6 +50,17 @@ def heard_through(response: np.ndarray, sound: np.ndarray) -> np.ndarray:
     """With the sound's length, timing and power."""
     heard = fftconvolve(sound, response[: len(sound)])[: len(sound)]
     return np.float32(heard * math.sqrt(power(sound) / power(heard)))
+
+
+def with_early_part(response: np.ndarray, sound: np.ndarray) -> list[np.ndarray]:
+    """As :func:`heard_through`, and what the direct sound and the early reflections bring of that.
+
+    Later ones fade quickly, which sounds like a small dry room, where a cut would sound like none.
+    """
+    seconds = np.arange(len(response)) / RATE
+    fade = 10 ** (-3 * (seconds - _EARLY_SECONDS).clip(0) / _EARLY_RT60)
+    whole, early = (fftconvolve(sound, r)[: len(sound)] for r in (response, response * fade))
+    return [np.float32(part * math.sqrt(power(sound) / power(whole))) for part in (whole, early)]
 
 
 def simulated_room(draw: random.Random) -> Room:

@@ -3,6 +3,7 @@
 import argparse
 import math
 import random
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -39,14 +40,19 @@ class Stretch(NamedTuple):
 
 
 class Speakers:
-    def __init__(self, options: argparse.Namespace, part: str, aligner: pa.Recognizer) -> None:
+    def __init__(
+        self,
+        options: argparse.Namespace,
+        part: str,
+        aligner: pa.Recognizer,
+        pools: Sequence[Callable[..., Pool]] = (corpora.speech, common_voice),
+    ) -> None:
         self.studio, self.rooms = Studio(options, part, RATE), Rooms(options, part)
         self.labels, self.by_corpus = {}, {}
-        for pool in corpora.speech(options, part), common_voice(options, part):
+        for pool in (make(options, part) for make in pools):
             self.labels |= alignments(options, aligner, pool, pool.recordings)
-            for corpus, recordings in corpora.Voices(
-                pool, SHARES, _LEAST_CLARITY
-            ).by_corpus.items():
+            clear = corpora.Voices(pool, SHARES, _LEAST_CLARITY)
+            for corpus, recordings in clear.by_corpus.items():
                 self.by_corpus[corpus] = pool, [r for r in recordings if r.id in self.labels]
         self.shares = [SHARES[corpus] for corpus in self.by_corpus]
         self.hertz = np.linspace(0, RATE / 2, 257)

@@ -8,7 +8,7 @@ from torch_pitchasr.cli import options
 
 def export(
     context: Context,
-    name: Annotated[str, Argument(help="pitch, enhancer, a front end's name, or a saved file.")],
+    name: Annotated[str, Argument(help="pitch, enhancer, detector, a front end, or a saved file.")],
     out: Annotated[Path, Option(help="The .onnx file to write.")],
     sample_rate: options.SampleRate = 16000,
     settings: options.Settings = None,
@@ -23,7 +23,7 @@ def export(
 
     options.check_writable(out, other_inputs=[Path(name)], streamed=False)
     changes = ({"causal": True} if streaming else {}) | options.parse_settings(settings)
-    known = "pitch", "enhancer", *pa.list_frontends()
+    known = "pitch", "enhancer", "detector", *pa.list_frontends()
     if name not in known and not Path(name).is_file():
         raise ValueError(f"nothing is called {name!r}; choose from {', '.join(known)}, or a file")
     try:
@@ -45,6 +45,8 @@ def _named(name: str, sample_rate: int, changes: dict[str, Any]) -> Any:
         return pa.pitch_tracker(sample_rate=sample_rate, **changes)
     if name == "enhancer":
         return pa.Enhancer(sample_rate, **changes)
+    if name == "detector":
+        return pa.SpeechDetector(sample_rate, **changes)
     return pa.frontend(name, sample_rate, **changes)
 
 

@@ -2,7 +2,7 @@
 
 import logging
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -110,3 +110,32 @@ def load_clips(
     """
     clips = ClipsOnDisk(inputs, sample_rate, reading, on_error)
     return clips if on_demand else [clip for clip in clips if isinstance(clip, Clip)]
+
+
+def clips_and_texts(
+    inputs: Any,
+    sample_rate: int,
+    reading: Reading | None,
+    needs_texts: bool,
+    on_error: Callable[[Any], None],
+) -> Iterator[tuple[Clip, str | None]]:
+    """Each with its transcript as it was typed, if it has one."""
+    inputs = [inputs] if isinstance(inputs, str | Path) else list(inputs)
+    for clip in (item for item in inputs if isinstance(item, Clip)):
+        if needs_texts and not clip.words:
+            raise ValueError(
+                f"{clip.id}: no transcript; give its words, or clean speech and noises"
+            )
+        yield clip, " ".join(clip.words) or None
+    reading = reading or Reading()
+    utterances = reading.utterances(item for item in inputs if not isinstance(item, Clip))
+    reader = AudioReader(reading, Framing(sample_rate))
+    for utterance in (
+        transcribed(utterances, reading.encoding, on_error) if needs_texts else utterances
+    ):
+        try:
+            clip = Clip(utterance.id, reader.whole(utterance).waveform, (), utterance.speaker)
+        except AudioError as error:
+            on_error(error)
+            continue
+        yield clip, None if utterance.words is None else utterance.transcript.text

@@ -11,11 +11,12 @@ import numpy as np
 
 from torch_pitchasr.data.shards import rank
 from torch_pitchasr.dsp.framing import Framing
-from torch_pitchasr.io.alignments import SUFFIXES, Aligned
+from torch_pitchasr.io.alignments import Aligned
 from torch_pitchasr.io.encoding import audio_bytes
 from torch_pitchasr.io.htk_features import htk_bytes
 from torch_pitchasr.io.kaldi import archive
 from torch_pitchasr.io.praat import pitch_tier
+from torch_pitchasr.io.segmentations import Segmented
 from torch_pitchasr.io.transcripts import ctm
 from torch_pitchasr.io.utterances import escape
 
@@ -29,6 +30,9 @@ KALDI_FILES = (
     "noise.scp",
     "frame_shift",
 )
+_LABEL_SUFFIXES = {"textgrid": ".TextGrid"} | {
+    format: f".{format}" for format in ("ctm", "json", "jsonl", "rttm", "srt", "vtt")
+}
 _MAX_NAME_BYTES = 180
 
 Arrays = dict[str, np.ndarray]
@@ -90,16 +94,16 @@ def _pitch_tier(stem: str, arrays: Arrays, framing: Framing) -> Files:
     return {"f0": (f"{stem}.PitchTier", pitch_tier(times, arrays["f0"], duration))}
 
 
-def _aligned(format: str, stem: str, aligned: Aligned, _framing: None) -> Files:
-    files = {"words": (stem + SUFFIXES[format], aligned.encoded(format))}
-    if format == "ctm":
-        files["phones"] = f"phones/{stem}.ctm", ctm([aligned.said], phones=True).encode()
+def _labelled(format: str, stem: str, labelled: Aligned | Segmented, _framing: None) -> Files:
+    files = {"words": (stem + _LABEL_SUFFIXES[format], labelled.encoded(format))}
+    if format == "ctm" and isinstance(labelled, Aligned):
+        files["phones"] = f"phones/{stem}.ctm", ctm([labelled.said], phones=True).encode()
     return files
 
 
 _PER_UTTERANCE: dict[str, Callable[[str, Any, Any], Files]] = {
     **{"npz": _npz, "htk": _htk, "wav": _audio, "pitchtier": _pitch_tier},
-    **{format: partial(_aligned, format) for format in SUFFIXES},
+    **{format: partial(_labelled, format) for format in _LABEL_SUFFIXES},
 }
 
 

@@ -86,7 +86,7 @@ def enhancer_for(
     rate: int, weights: str | Path | Enhancer, changes: Mapping[str, float]
 ) -> Enhancer:
     """With these weights, or a copy of this enhancer, at any rate."""
-    if not isinstance(weights, Enhancer) and kind_of(weights) is None:
+    if not isinstance(weights, nn.Module) and kind_of(weights) is None:
         return Enhancer(rate, weights=weights, **changes)  # type: ignore[arg-type]
     enhancer = copy.deepcopy(as_module(weights, "enhancer"))
     if rate != enhancer.sample_rate:

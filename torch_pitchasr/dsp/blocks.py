@@ -29,10 +29,12 @@ def needs_blocks(waveform: Tensor, framing: Framing, module: nn.Module) -> bool:
     return not is_tracked(waveform, *module.parameters())
 
 
-def pieces(samples: Tensor, framing: Framing) -> Iterator[Piece]:
+def pieces(
+    samples: Tensor, framing: Framing, context_seconds: float = CONTEXT_SECONDS
+) -> Iterator[Piece]:
     """Of one recording. One that is short enough is a single piece."""
     hop, size = framing.hop_length, framing.hops(BLOCK_SECONDS)
-    context = framing.hops(CONTEXT_SECONDS)
+    context = framing.hops(context_seconds)
     if len(samples) <= WHOLE_SECONDS * framing.sample_rate:
         yield Piece(samples[None], 0, None)
         return

@@ -36,10 +36,16 @@ class Streamable:
         """The zeros before a recording that make each hop end where a frame does."""
         return self._hops_to_a_frame * self.framing.hop_length - self.framing.frame_length
 
+    @property
+    def like(self) -> Tensor:
+        """A tensor on its device, in its precision."""
+        floats = (t for t in self.buffers() if t.is_floating_point())  # type: ignore[attr-defined]
+        return next(floats, torch.empty(0))
+
     def initial_state(self, batch_size: int) -> State:
         """All zeros, so zeroing a row of each tensor starts a new recording in that row."""
         self.check_causal()
-        like = next(t for t in self.buffers() if t.is_floating_point())  # type: ignore[attr-defined]
+        like = self.like
         state = {"position": torch.zeros(batch_size, dtype=torch.long, device=like.device)}
         with torch.no_grad():
             state = self.advance(like.new_zeros(batch_size, self.framing.hop_length), state)[1]

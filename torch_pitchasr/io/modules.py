@@ -1,9 +1,13 @@
-"""A front end, an enhancer or a tracker as one model file."""
+"""A front end, an enhancer, a tracker or a detector as one model file."""
 
 from pathlib import Path
 from typing import Any
 
-import torch_pitchasr.features.network_inputs  # noqa: F401  A stage that only model files name.
+# Only model files name the stages of these two.
+import torch_pitchasr.features.network_inputs
+import torch_pitchasr.masks.whisper_imputation  # noqa: F401
+from torch_pitchasr.denoisers import as_enhancer, as_frontend
+from torch_pitchasr.detector import SpeechDetector
 from torch_pitchasr.dsp.packaged import GENERATIONS, LATEST
 from torch_pitchasr.dsp.stage import describe, rebuild
 from torch_pitchasr.dsp.submodule import on_host
@@ -14,8 +18,13 @@ from torch_pitchasr.frontends.named import NAMED
 from torch_pitchasr.io.weights import BUILD_ERRORS, load_weights, save_weights
 from torch_pitchasr.pitch import PitchTracker
 
-Savable = Frontend | Enhancer | PitchTracker
-KINDS: dict[str, type] = {"front end": Frontend, "enhancer": Enhancer, "tracker": PitchTracker}
+Savable = Frontend | Enhancer | PitchTracker | SpeechDetector
+KINDS: dict[str, type] = {
+    "front end": Frontend,
+    "enhancer": Enhancer,
+    "tracker": PitchTracker,
+    "detector": SpeechDetector,
+}
 
 
 def description_of(module: Savable) -> dict[str, Any]:
@@ -37,9 +46,11 @@ def _without_weight_files(described: Any) -> Any:
     }
 
 
-def restored(described: dict[str, Any], tensors: dict[str, Any]) -> Savable:
+def restored(described: dict[str, Any], tensors: dict[str, Any] | None = None) -> Savable:
+    """Without ``tensors``, it has the packaged weights."""
     module = rebuild(described) if "stage" in described else frontend(**described)
-    module.load_state_dict(tensors)
+    if tensors is not None:
+        module.load_state_dict(tensors)
     return module
 
 
@@ -55,7 +66,7 @@ def write_module(module: Savable, path: str | Path) -> None:
     kind = next((name for name, kind in KINDS.items() if isinstance(module, kind)), None)
     if kind is None:
         raise TypeError(
-            f"a {type(module).__name__} is no front end, enhancer, tracker or recogniser"
+            f"a {type(module).__name__} is no front end, enhancer, tracker, detector or recogniser"
         )
     try:
         check_restorable(module)
@@ -77,8 +88,16 @@ def read_module(path: str | Path, *kinds: str) -> Any:
 
 
 def as_module(given: Any, *kinds: str) -> Any:
-    """``given``, or the module in the file that it names."""
-    return read_module(given, *kinds) if isinstance(given, str | Path) else given
+    """``given``, or the module in the file that it names. A denoiser becomes one of ``kinds``."""
+    wanted: dict[str, Any] = {"enhancer": as_enhancer, "front end": as_frontend}
+    convert = next((wanted[kind] for kind in kinds if kind in wanted), None)
+    if not isinstance(given, str | Path):
+        return convert(given) if convert and isinstance(given, Enhancer | Frontend) else given
+    module = read_module(given, *dict.fromkeys([*kinds, *(wanted if convert else ())]))
+    try:
+        return as_module(module, *kinds)
+    except ValueError as error:
+        raise ValueError(f"{given}: {error}") from error
 
 
 def frontend_in(given: Any) -> Frontend | None:

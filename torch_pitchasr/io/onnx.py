@@ -14,10 +14,10 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from torch_pitchasr import __version__
-from torch_pitchasr.enhancer import Enhancer
+from torch_pitchasr.detector import SpeechDetector
 from torch_pitchasr.frontends import Frontend
 from torch_pitchasr.io.atomic import write_bytes
-from torch_pitchasr.io.modules import as_module
+from torch_pitchasr.io.modules import Savable, as_module
 from torch_pitchasr.kernels.dispatch import definitions_only
 from torch_pitchasr.pitch import PitchTracker
 
@@ -81,14 +81,15 @@ class _Step(_Whole):
 
 
 def export_onnx(
-    module: Frontend | PitchTracker | Enhancer | str | Path,
+    module: Savable | str | Path,
     path: str | Path,
     *,
     step_hops: int | None = None,
 ) -> None:
     """Write a model whose one input is ``waveform``, ``(batch, samples)`` with both sizes free.
 
-    It gives ``features`` and any ``mask``; or ``f0``, ``voicing`` and ``times``; or ``enhanced``.
+    It gives ``features`` and any ``mask``; or ``f0``, ``voicing`` and ``times``; or ``enhanced``;
+    or ``probability`` and ``times``.
 
     Args:
         step_hops: Write a causal module's step over so many hops of one recording instead. Each
@@ -139,9 +140,11 @@ def export_onnx(
     write_bytes(path, program.model_proto.SerializeToString())
 
 
-def _output_names(module: Frontend | PitchTracker | Enhancer) -> list[str]:
+def _output_names(module: Savable) -> list[str]:
     if isinstance(module, Frontend):
         return ["features", "mask"] if module.has_mask else ["features"]
+    if isinstance(module, SpeechDetector):
+        return ["probability", "times"]
     return ["f0", "voicing", "times"] if isinstance(module, PitchTracker) else ["enhanced"]
 
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from torch_pitchasr.io.htk_features import TICKS_PER_SECOND
 from torch_pitchasr.io.kaldi import kaldi_key
 from torch_pitchasr.io.text import numbered_lines
+from torch_pitchasr.search.phrases import Heard, Phrase
 from torch_pitchasr.search.words import Word
 
 MLF_HEADER = "#!MLF!#\n"
@@ -41,7 +42,7 @@ def ctm(entries: Iterable[Said], phones: bool = False) -> str:
     )
 
 
-def json_record(name: str, words: Sequence[Word]) -> dict[str, Any]:
+def _described(words: Sequence[Word]) -> dict[str, Any]:
     def timed(kind: str, label: str, start: float, end: float) -> dict[str, Any]:
         return {kind: label, "start": round(start, 3), "end": round(end, 3)}
 
@@ -53,7 +54,25 @@ def json_record(name: str, words: Sequence[Word]) -> dict[str, Any]:
         | ({"phones": [timed("phone", *phone) for phone in word.phones]} if word.phones else {})
         for word in words
     ]
-    return {"id": name, "text": " ".join(word.word for word in words), "words": described}
+    return {"text": " ".join(word.word for word in words), "words": described}
+
+
+def _summary(phrase: Phrase) -> dict[str, Any]:
+    times = {"start": round(phrase.start, 3), "end": round(phrase.end, 3)}
+    about = {"confidence": round(phrase.confidence, 3), "rule": phrase.rule, "slots": phrase.slots}
+    summary = {"text": phrase.text, **times, **about}
+    if phrase.alternatives:
+        summary["alternatives"] = list(map(_summary, phrase.alternatives))
+    return summary
+
+
+def phrase_record(phrase: Phrase) -> dict[str, Any]:
+    return _summary(phrase) | _described(phrase.words)
+
+
+def json_record(name: str, words: Sequence[Word]) -> dict[str, Any]:
+    phrases = {"phrases": list(map(_summary, words.phrases))} if isinstance(words, Heard) else {}
+    return {"id": name, **_described(words), **phrases}
 
 
 def json_line(record: dict[str, Any]) -> str:
