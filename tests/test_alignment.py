@@ -9,15 +9,13 @@ import torch
 from torch.nn.functional import one_hot, pad
 
 import torch_pitchasr as pa
-from tests.signals import spoken
-from torch_pitchasr.dsp.packaged import ASSETS
+from tests.signals import command, spoken
 from torch_pitchasr.search import alignment
 from torch_pitchasr.search.frames import Frames
 from torch_pitchasr.search.transcripts import transcript_network
 from torch_pitchasr.text.tokens import tokenize
 
 CLIPS = spoken(16000)
-COMMAND = pa.load_audio(ASSETS / "voice_command.flac", 16000)[0][0]
 UNSAID = "the weather in the mountains changes very quickly"
 
 
@@ -76,7 +74,7 @@ def test_notes_and_unreadable_words_take_any_speech_and_share_it(english):
 
 
 def test_unspoken_text_is_marked_and_untranscribed_speech_is_left_out(english, caplog):
-    parts = CLIPS[0].waveform, COMMAND, CLIPS[2].waveform
+    parts = CLIPS[0].waveform, command(), CLIPS[2].waveform
     first, last = " ".join(CLIPS[0].words), " ".join(CLIPS[2].words)
     right = f"{first} please turn on the kitchen lights {last}"
     texts = [right, f"{UNSAID} {right}", f"{right} {UNSAID}", f"{first} {last}", UNSAID, ""]
@@ -93,7 +91,7 @@ def test_unspoken_text_is_marked_and_untranscribed_speech_is_left_out(english, c
     )
     assert wrong.score < 0.1 < 0.5 < omitted.score < whole.score and empty.score == 0
     assert "item 4: its transcript fits badly" in caplog.text and "item 0" not in caplog.text
-    assert all(word.spoken for word in english.align(COMMAND, [UNSAID], exact=True)[0])
+    assert all(word.spoken for word in english.align(command(), [UNSAID], exact=True)[0])
 
 
 @pytest.mark.parametrize("size", range(9))

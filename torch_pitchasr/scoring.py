@@ -1,18 +1,22 @@
-"""State scores from a front end and an HMM. It knows nothing of words."""
+"""Scores for each frame, from a front end and an acoustic model. It knows nothing of words."""
 
 import dataclasses
 from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_pitchasr.dsp.blocks import pieces
 from torch_pitchasr.dsp.conditioning import Conditioning
 from torch_pitchasr.dsp.framing import Framing
+from torch_pitchasr.dsp.padding import full_lengths
+from torch_pitchasr.enhancer import Enhancer
 from torch_pitchasr.frontends import Frontend, FrontendOutput
 from torch_pitchasr.hmm.compensation import compensated_scores
 from torch_pitchasr.hmm.model import HMM
 from torch_pitchasr.hmm.pruning import pruned_scores, shortlisted_scores
+from torch_pitchasr.pretrained.ctc import CTCModel
 from torch_pitchasr.search.frames import Frames
 from torch_pitchasr.search.graphs import Graph
 
@@ -77,7 +81,7 @@ class Scorer:
     def for_search(self, out: FrontendOutput, graph: Graph | None, beeps: Tensor | None) -> Frames:
         """The scores of the graph's states, or of all, and the posteriors behind confidences."""
         hmm, needed = self.hmm, None
-        if graph is None:
+        if graph is None or graph.takes_any_speech:
             needed = out.lengths.new_ones(1, 1, hmm.n_states, dtype=torch.bool)
         elif hmm.neural_stream is not None:
             # Without a network, the evidence for a word needs the scores of all competing states.
@@ -94,9 +98,38 @@ class Scorer:
         out, beeps = self.heard(waveform, lengths)
         return self.for_search(out, graph, beeps)
 
-    def blocks(self, samples: Tensor, graph: Graph | None) -> Iterator[Frames]:
-        """The frames of one recording of any length, a block at a time."""
+
+@dataclasses.dataclass(frozen=True)
+class CTCScorer:
+    """Someone's CTC model, behind an enhancer."""
+
+    frontend: Enhancer
+    hmm: CTCModel
+
+    @property
+    def framing(self) -> Framing:
+        return self.hmm.framing
+
+    def check(self) -> None:
+        if not isinstance(self.frontend, Enhancer):
+            raise ValueError("a CTC model takes audio, so its front end is an Enhancer")
+        if self.frontend.sample_rate != self.framing.sample_rate:
+            raise ValueError(f"{self.hmm.name} needs an enhancer at {self.framing.sample_rate} Hz")
+
+    def __call__(self, waveform: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
+        lengths, least = full_lengths(waveform, lengths), self.frontend.framing.frame_length
+        padded = pad(waveform, (0, max(0, least - waveform.shape[1])))
+        return self.hmm(self.frontend(padded, lengths), lengths)
+
+    def frames(self, waveform: Tensor, lengths: Tensor | None, _graph: Graph | None) -> Frames:
+        scores, frames = self(waveform, lengths)
+        return Frames(scores, self.hmm.decoder.posteriors(scores, self.hmm.topology), frames)
+
+
+def blocks_of(scorer: Scorer | CTCScorer, samples: Tensor, graph: Graph | None) -> Iterator[Frames]:
+    """The frames of one recording of any length, a block at a time."""
+    if isinstance(scorer, Scorer):
         # A block holds no whole path through the graph, which pruning the scores would need.
-        unpruned = dataclasses.replace(self, beam=None)
-        for piece, start, stop in pieces(samples, self.framing):
-            yield unpruned.frames(piece, None, graph).between(start, stop)
+        scorer = dataclasses.replace(scorer, beam=None)
+    for piece, start, stop in pieces(samples, scorer.framing):
+        yield scorer.frames(piece, None, graph).between(start, stop)

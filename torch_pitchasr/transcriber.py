@@ -3,11 +3,10 @@
 from collections.abc import Sequence
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from torch_pitchasr.hmm.phones import PhoneHMM
-from torch_pitchasr.scoring import Scorer
+from torch_pitchasr.dsp.padding import some_items
+from torch_pitchasr.scoring import CTCScorer, Scorer, blocks_of
 from torch_pitchasr.search import alignment
 from torch_pitchasr.search.agreement import Alignment, alignment_of
 from torch_pitchasr.search.alignment import Aligner, Placed
@@ -21,8 +20,8 @@ _MOST_WORDS_A_SECOND = 10
 
 
 class Transcriber:
-    def __init__(self, scorer: Scorer) -> None:
-        self.scorer, self.hmm, self.decoder = scorer, scorer.hmm, scorer.hmm.decoder
+    def __init__(self, scorer: Scorer | CTCScorer) -> None:
+        self.scorer, self.model, self.decoder = scorer, scorer.hmm, scorer.hmm.decoder
         self.framing = scorer.framing
 
     def search(
@@ -34,8 +33,7 @@ class Transcriber:
         return [self.decoder.read(path, graph, item, own) for item, (path, own) in items]
 
     def timed(self, words: Sequence[Spoken]) -> list[Word]:
-        phones = [unit.name for unit in self.hmm.units] if isinstance(self.hmm, PhoneHMM) else None
-        return timed_words(words, self.framing, phones)
+        return timed_words(words, self.framing, self.model.phone_names)
 
     def words_in(self, frames: Frames, graph: Graph) -> list[list[Word]]:
         return [self.timed(words) for words, _ in self.search(frames, graph)]
@@ -43,7 +41,7 @@ class Transcriber:
     def words_in_blocks(self, samples: Tensor, graph: Graph) -> list[Word]:
         """One path through a long recording, which is scored a block at a time."""
         search = self.decoder.begin(graph, 1)
-        for scores, posteriors, _ in self.scorer.blocks(samples, graph):
+        for scores, posteriors, _ in blocks_of(self.scorer, samples, graph):
             search.step(scores, posteriors=posteriors)
         (found,) = search.end()
         return self.timed(found[0].words) if found else []
@@ -66,19 +64,18 @@ class Transcriber:
         ]
         placed = {}
         if short:
-            rows, longest = torch.tensor(short), max(counts[item] for item in short)
-            frames = self.scorer.frames(waveform[rows, :longest], lengths[rows], None)
+            frames = self.scorer.frames(*some_items(waveform, lengths, short), None)
             found = aligner.whole(frames, [transcripts[item] for item in short])
             placed = dict(zip(short, found, strict=True))
         for item in (item for item in range(len(counts)) if item not in placed):
-            blocks = self.scorer.blocks(waveform[item, : counts[item]], None)
+            blocks = blocks_of(self.scorer, waveform[item, : counts[item]], None)
             placed[item] = aligner.in_windows(blocks, transcripts[item])
         return [self._alignment(t, placed[item], exact) for item, t in enumerate(transcripts)]
 
     def _aligner(self, transcripts: Sequence[Sequence[Token]], exact: bool) -> Aligner:
         named = {f"transcript {i}": [t.word for t in own] for i, own in enumerate(transcripts)}
-        self.hmm.check_alignable(named)
-        return Aligner(self.hmm, 1 / self.framing.true.hop_duration, exact)
+        self.model.check_alignable(named)
+        return Aligner(self.model, 1 / self.framing.true.hop_duration, exact)
 
     def _alignment(self, tokens: Sequence[Token], placed: Placed, exact: bool) -> Alignment | None:
         seconds = self.framing.boundary(len(placed.onsets))
@@ -86,5 +83,5 @@ class Transcriber:
         if is_crowded or (exact and len(placed.words) < len(tokens)):
             return None
         aligned = alignment_of(tokens, placed, self.timed(placed.words), self.framing)
-        aligned.guessed = self.hmm.vocabulary.guessed(w for own in placed.words for w in own.said)
+        aligned.guessed = self.model.vocabulary.guessed(w for own in placed.words for w in own.said)
         return aligned

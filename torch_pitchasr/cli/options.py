@@ -32,7 +32,10 @@ Inputs = Annotated[
 ]
 Model = Annotated[
     Path | None,
-    Option(help="A saved recogniser. [default: digits; with words or a grammar, English]"),
+    Option(
+        help="A saved recogniser, or the name or folder of a Hugging Face CTC model. "
+        "[default: digits; with words or a grammar, English]"
+    ),
 ]
 Pronunciations = Annotated[
     Path | None, Option(help="A file of words, each with its phones, or a trained pronouncer.")
@@ -44,7 +47,7 @@ OtherFrontend = Annotated[
     str | None,
     Option(
         "--frontend",
-        help="Put the model behind another mask, fbank for none, or a saved front end.",
+        help="Put the model behind another mask, fbank for none, or a saved front end or enhancer.",
     ),
 ]
 Settings = Annotated[
@@ -117,7 +120,15 @@ def _listening(
     pronunciations: Pronunciations = None,
     reject: Annotated[
         bool | None,
-        Option(help="Give no words for other sounds. [default: for English]", show_default=False),
+        Option(
+            help="Give no words for other sounds. [default: for English and CTC]",
+            show_default=False,
+        ),
+    ] = None,
+    spot: Annotated[bool, Option("--spot", help="Find the phrases inside other talk too.")] = False,
+    threshold: Annotated[
+        float | None,
+        Option(min=0, max=1, help="The confidence that a phrase needs. [default: the model's]"),
     ] = None,
     frontend: OtherFrontend = None,
     settings: Settings = None,
@@ -127,14 +138,16 @@ def _listening(
     def load() -> "Recognizer":
         from torch_pitchasr.recognizer import ENGLISH_MODEL
 
-        english = model is None and (words is not None or grammar is not None)
-        recognizer = load_recognizer(
-            ENGLISH_MODEL if english else model, frontend, settings
-        ).with_grammar(
+        is_told = words is not None or grammar is not None
+        chosen = model or (ENGLISH_MODEL if is_told else None)
+        rejects = is_told and (model is None or is_pretrained(model))
+        recognizer = load_recognizer(chosen, frontend, settings).with_grammar(
             word_file or (None if words is None else words.split(",")),
             grammar,
             pronunciations=pronunciations,
-            reject=(english or None) if reject is None else reject,
+            reject=(rejects or None) if reject is None else reject,
+            spot=spot or None,
+            threshold=threshold,
         )
         tell_guesses([recognizer.guessed], None)
         return recognizer
@@ -191,12 +204,21 @@ def parse_settings(assignments: Sequence[str] | None) -> dict[str, Any]:
     return settings
 
 
+def is_pretrained(model: Path | None) -> bool:
+    """Whether it is a folder, or reads like ``owner/name`` on the Hugging Face hub."""
+    if model is None or model.is_file():
+        return False
+    is_name = len(model.parts) == 2 and model.suffix != ".safetensors" and not model.is_absolute()
+    return model.is_dir() or (is_name and not model.parent.exists())
+
+
 def load_recognizer(
     model: Path | None, frontend: str | None, settings: Sequence[str] | None
 ) -> "Recognizer":
     from torch_pitchasr.recognizer import Recognizer
 
-    recognizer, changes = Recognizer.load(model), parse_settings(settings)
+    changes = parse_settings(settings)
+    recognizer = Recognizer.from_ctc(model) if is_pretrained(model) else Recognizer.load(model)
     return recognizer.with_frontend(frontend, **changes) if frontend or changes else recognizer
 
 

@@ -25,7 +25,7 @@ def recognize(
     format: Annotated[
         Literal["text", "ctm", "mlf", "jsonl"],
         Option(
-            help="All but text have times, and jsonl has confidences and tags. --out can imply it."
+            help="All but text have times, and jsonl has phrases and slots. --out can imply it."
         ),
     ] = "text",
     out: Annotated[Path | None, Option(help="Write to this file instead of printing.")] = None,
@@ -52,7 +52,13 @@ def recognize(
     recognizer = loaded.replaced(pmc=pmc or loaded.pmc, beam=beam or loaded.beam)
     if word_penalty is not None:
         recognizer.hmm.decoder.word_penalty = word_penalty
-    recognition = Recognition(utterances, recognizer, reading=reading, running=running)
+    recognition = Recognition(
+        utterances,
+        recognizer,
+        reading=reading,
+        running=running,
+        n_best=3 if chosen == "jsonl" else 1,
+    )
     if options.leads():
         write_parts(
             out,

@@ -15,6 +15,7 @@ from torch_pitchasr.corpus.extraction import fill, provenance
 from torch_pitchasr.corpus.reading import AudioReader, Block, Reading
 from torch_pitchasr.corpus.store import Store
 from torch_pitchasr.data.shards import rank
+from torch_pitchasr.dsp.padding import some_items
 from torch_pitchasr.io.alignments import Aligned, lexicon_lines
 from torch_pitchasr.io.atomic import write_text
 from torch_pitchasr.io.inputs import Inputs
@@ -46,8 +47,7 @@ class _Aligning:
             if script.turns:
                 results[item] = self._of_turns(waveform[item, : lengths[item]], block, script.turns)
         if rest := [item for item in range(len(blocks)) if item not in results]:
-            if results:
-                waveform, lengths = waveform[rest], lengths[rest]
+            waveform, lengths = some_items(waveform, lengths, rest)
             transcripts = [tokens[item] for item in rest]
             found = self.recognizer.transcriber.aligned(waveform, lengths, transcripts, self.exact)
             for item, own in zip(rest, found, strict=True):

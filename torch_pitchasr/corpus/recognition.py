@@ -11,6 +11,7 @@ from torch_pitchasr.corpus.reading import Block, Reading
 from torch_pitchasr.data.shards import gather, own_share, world_size
 from torch_pitchasr.io.inputs import Inputs
 from torch_pitchasr.recognizer import Recognizer
+from torch_pitchasr.search.phrases import Heard
 from torch_pitchasr.search.words import Word, without_overlaps
 
 # Neighbouring blocks can place a word on different sides of their boundary.
@@ -20,6 +21,7 @@ _BOUNDARY_SLACK = 0.3
 class Recognition:
     """Iterate for ``(id, timed words)`` in the order of the inputs.
 
+    Under a grammar, the words also have their ``phrases``, each with up to ``n_best`` readings.
     Unreadable inputs are skipped, and afterwards ``failures`` names them. Under torchrun each
     process decodes a share, and all of them then get every result.
     """
@@ -31,19 +33,22 @@ class Recognition:
         *,
         reading: Reading | None = None,
         running: Running | None = None,
+        n_best: int = 1,
     ) -> None:
-        reading = reading or Reading()
+        reading, self.n_best = reading or Reading(), n_best
         self.utterances = reading.utterances(inputs)
         if not isinstance(recognizer, Recognizer):
             recognizer = Recognizer.load(recognizer)
         self.recognizer = recognizer
-        self.engine = Engine(
-            self._decode, reader_for(recognizer.frontend, reading), running or Running()
-        )
+        reader = reader_for(recognizer.frontend, reading)
+        reader.in_blocks = recognizer.takes_one_path  # A phrase may lie across any cut.
+        self.engine = Engine(self._decode, reader, running or Running())
         self.failures = self.engine.failures
         recognizer.to(self.engine.device)
 
     def _decode(self, waveform: Tensor, lengths: Tensor, blocks: list[Block]) -> list[list[Word]]:
+        if not self.recognizer.takes_one_path:
+            return [Heard(own) for own in self.recognizer.finder(self.n_best)(waveform, lengths)]
         return list(map(_own_words, self.recognizer.hear(waveform, lengths), blocks))
 
     def __iter__(self) -> Iterator[tuple[str, list[Word]]]:
@@ -68,6 +73,8 @@ def _own_words(words: list[Word], block: Block) -> list[Word]:
 
 
 def _joined(blocks: list[list[Word]]) -> list[Word]:
+    if len(blocks) == 1:
+        return blocks[0]
     words: list[Word] = []
     for block in blocks:
         covered = words[-1].end if words else 0

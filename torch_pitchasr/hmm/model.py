@@ -137,6 +137,11 @@ class HMM(Submodule, WordModel):
         self.streams = [s._replace(weight=w) for s, w in zip(self.streams, weights, strict=True)]
 
     @property
+    def like(self) -> Tensor:
+        """A tensor on its device, in its precision."""
+        return self.log_transitions
+
+    @property
     def words(self) -> list[str]:
         return [unit.name for unit in self.units if unit.name not in (SILENCE, PAUSE)]
 

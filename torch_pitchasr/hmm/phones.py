@@ -1,6 +1,5 @@
 """Models of phones, which a lexicon joins into any word."""
 
-import copy
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
@@ -13,6 +12,7 @@ from torch_pitchasr.hmm.topology import whole_word_units
 from torch_pitchasr.search.grammar import Grammar
 from torch_pitchasr.search.graphs import Graph
 from torch_pitchasr.search.hmm_topology import Spelling, Unit
+from torch_pitchasr.search.word_model import WordModel
 from torch_pitchasr.text.lexicon import Lexicon, Pronunciations
 from torch_pitchasr.text.pronouncer import Pronouncer
 from torch_pitchasr.text.vocabulary import Vocabulary
@@ -67,6 +67,10 @@ class PhoneHMM(HMM):
     def vocabulary(self) -> Vocabulary:
         return Vocabulary(self.lexicon, self.pronouncer)
 
+    @property
+    def phone_names(self) -> list[str]:
+        return [unit.name for unit in self.units]
+
     def _refusal(self, unknown: list[str]) -> str:
         listed = ", ".join(map(repr, unknown[:10])) + ", ..." * (len(unknown) > 10)
         return (
@@ -101,9 +105,7 @@ class PhoneHMM(HMM):
         return units
 
     def graph_of(self, grammar: Grammar | None) -> Graph:
-        if grammar is None:
-            raise ValueError("say what may be said: give words or a grammar (--words, --grammar)")
-        return super().graph_of(grammar)
+        return WordModel.graph_of(self, grammar)
 
     def rebuilt(self, **changes: Any) -> Self:
         other = super().rebuilt(**changes)
@@ -112,8 +114,7 @@ class PhoneHMM(HMM):
 
     def with_pronunciations(self, pronunciations: Pronunciations | Pronouncer) -> "PhoneHMM":
         """These weights, shared, under a lexicon that has these too, or with this to guess them."""
-        extended = copy.copy(self)
-        extended._modules = self._modules | {"decoder": copy.deepcopy(self.decoder)}
+        extended = self.with_own_decoder()
         if isinstance(pronunciations, Pronouncer):
             if lacking := set(pronunciations.phones) - set(self.phones):
                 raise ValueError(f"the model lacks the pronouncer's phone {min(lacking)!r}")

@@ -11,8 +11,6 @@ from torch_pitchasr.io.subtitles import subtitles_of
 from torch_pitchasr.search.agreement import Alignment
 from torch_pitchasr.search.words import Word
 
-SUFFIXES = {"textgrid": ".TextGrid", "ctm": ".ctm", "json": ".json", "srt": ".srt", "vtt": ".vtt"}
-
 
 class Aligned(NamedTuple):
     id: str

@@ -57,7 +57,7 @@ def _word_list(words: Sequence[str] | Path) -> Grammar:
         if isinstance(words, Path):
             raise ValueError(f"{words}: no words in it")
         raise ValueError(f"words is a list such as ['yes', 'no'], not {words!r}")
-    return Grammar(word_loop(phrases.values()), all(len(p) == 1 for p in phrases))
+    return Grammar(word_loop(phrases.values()), all(len(p) == 1 for p in phrases), True)
 
 
 def _jsgf_text(path: Path) -> str:

@@ -43,7 +43,9 @@ def write_recognizer(recognizer: Any, path: str | Path, own_stages: bool) -> Non
     if pronouncer is not None and pronouncer is not english_pronouncer():
         weights, settings["pronouncer"] = taken_apart(pronouncer)
         tensors |= {_PRONOUNCER + name: tensor for name, tensor in weights.items()}
-    decoding = {name: getattr(recognizer, name) for name in ("pmc", "beam", "grammar", "reject")}
+    decoding = {
+        name: getattr(recognizer, name) for name in ("pmc", "beam", "grammar", "reject", "spot")
+    }
     save_weights(path, "recognizer", tensors, settings | decoding)
 
 
@@ -54,9 +56,9 @@ def read_recognizer(build: Callable[..., Model], path: str | Path, front: Fronte
         if (packed := tensors.pop("lexicon", None)) is not None:
             options["lexicon"] = Lexicon.unpack(packed.numpy().tobytes())
         if settings.get("grammar"):
-            arcs, is_loop = settings["grammar"]
+            arcs, *kind = settings["grammar"]
             settings["grammar"] = Grammar(
-                [WordArc(*arc)._replace(tags=tuple(arc[4])) for arc in arcs], is_loop
+                [WordArc(*arc)._replace(tags=tuple(arc[4])) for arc in arcs], *kind
             )
         hmm = (HMM if packed is None else PhoneHMM)(**options)
         if isinstance(hmm, PhoneHMM):

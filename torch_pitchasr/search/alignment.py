@@ -19,8 +19,6 @@ _TRUSTED_SECONDS = 30
 """Of a window. Towards its end, the path does not yet know what follows."""
 _BLIND_STEP = 0.8
 """Of the trusted part, by which a window without a trusted word moves on."""
-_SHORTEST_UNIT = 0.02
-"""Seconds."""
 _UNITS_OF_A_PHRASE = 20
 
 
@@ -102,8 +100,7 @@ class Aligner:
         return found
 
     def _onsets(self, posteriors: np.ndarray) -> np.ndarray:
-        least_frames = max(1, round(_SHORTEST_UNIT * self.frames_per_second))
-        return unit_onsets(posteriors.argmax(-1), posteriors.shape[-1] - 1, least_frames)
+        return unit_onsets(posteriors, self.frames_per_second)
 
     def _spellings(self, tokens: Sequence[Token]) -> Iterator[list[int]]:
         """In the first listed pronunciations. A search of the text can do without the others."""
@@ -135,7 +132,7 @@ class _Recording:
         """And whether it reaches the end. No window starts before the last did."""
         self.held, self.first = self.held.between(start - self.first), start
         while self.held.lengths <= size and (block := next(self.blocks, None)):
-            self.held = self.held.followed_by(block)
+            self.held = Frames.joined([self.held, block])
         return self.held.between(0, size), bool(self.held.lengths <= size)
 
     def all_onsets(self) -> np.ndarray:

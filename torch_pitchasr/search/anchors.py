@@ -12,11 +12,15 @@ _ENOUGH_UNITS = 40
 """About eleven words. A shorter phrase may recur in a text, and match in the wrong place."""
 _SHORT_SKIP = 3
 """Tokens."""
+_SHORTEST_UNIT = 0.02
+"""Seconds."""
 _GRAM, _MOST_OCCURRENCES = 4, 50
 
 
-def unit_onsets(best_units: np.ndarray, silence: int, least_frames: int) -> np.ndarray:
+def unit_onsets(posteriors: np.ndarray, frames_per_second: float) -> np.ndarray:
     """For each frame, the unit that starts there and is the best for a while, or ``NO_UNIT``."""
+    best_units, silence = posteriors.argmax(-1), posteriors.shape[-1] - 1
+    least_frames = max(1, round(_SHORTEST_UNIT * frames_per_second))
     starts = np.flatnonzero(np.diff(best_units, prepend=NO_UNIT))
     lasting = starts[np.diff(starts, append=len(best_units)) >= least_frames]
     lasting = lasting[best_units[lasting] != silence]

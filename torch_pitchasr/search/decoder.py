@@ -1,5 +1,6 @@
 """Batched search of a graph over anyone's scores."""
 
+import copy
 import math
 from collections.abc import Sequence
 from numbers import Real
@@ -26,6 +27,7 @@ from torch_pitchasr.search.tokens import TokenSearch
 _MOST_NODES_WITHOUT_BEAM = 2000
 _PAUSE_IN_ANY_SPEECH = 0.1
 """For each frame. It is just more than staying in a state of silence costs."""
+_SHARE_WHEN_SPOTTING = 0.5
 Judged = TypeVar("Judged", bound=Any)
 
 
@@ -139,6 +141,12 @@ class Decoder(Configured):
         grammar_scale, repeat_penalty = scale / self.acoustic_scale, scale * self.repeat_penalty
         return graph.weighted(graph.log_transitions, penalty, grammar_scale, repeat_penalty)
 
+    def for_spotting(self) -> "Decoder":
+        """Other talk costs less, so that a phrase takes only frames that fit it well."""
+        spotting = copy.copy(self)
+        vars(spotting)["any_speech_penalty"] = _SHARE_WHEN_SPOTTING * self.any_speech_penalty
+        return spotting
+
     def beam_for(self, graph: Graph) -> float:
         if self.beam is None or graph.states.shape[1] <= _MOST_NODES_WITHOUT_BEAM:
             return math.inf
@@ -179,7 +187,12 @@ class Decoder(Configured):
         """The words on one item's path with their confidences, and the evidence behind those."""
         words = words_along(path, graph, item, complete)
         words = [without_silent_ends(word, posteriors[:, -1]) for word in words]
-        evidence = word_evidence(posteriors[: np.count_nonzero(path >= 0)], words)
+        return self.judged(words, posteriors[: np.count_nonzero(path >= 0)])
+
+    def judged(
+        self, words: list[Spoken], posteriors: np.ndarray
+    ) -> tuple[list[Spoken], np.ndarray]:
+        evidence = word_evidence(posteriors, words)
         judged = zip(words, confidences(evidence, self.calibration), strict=True)
         return [word._replace(confidence=confidence) for word, confidence in judged], evidence
 

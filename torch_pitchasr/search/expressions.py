@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from torch_pitchasr.search.grammar import WordArc
+from torch_pitchasr.search.ranges import Way, ways_to_count
 from torch_pitchasr.text.tokens import Token
 
 MAX_ARCS = 100_000
@@ -42,7 +43,13 @@ class Reference:
     rule: str
 
 
-Expression = str | Token | Series | Choice | Repeat | Tagged | Reference
+@dataclass(frozen=True)
+class NumberRange:
+    low: int
+    high: int
+
+
+Expression = str | Token | Series | Choice | Repeat | Tagged | Reference | NumberRange
 
 
 def one_of(options: Iterable[Expression]) -> Choice:
@@ -51,6 +58,13 @@ def one_of(options: Iterable[Expression]) -> Choice:
 
 def optional(part: Expression) -> Choice:
     return one_of([part, Series()])
+
+
+def _choice_of(ways: Iterable[Way]) -> Choice:
+    return one_of(
+        Series(tuple(part if isinstance(part, str) else _choice_of(part) for part in way))
+        for way in ways
+    )
 
 
 def word_loop(phrases: Iterable[tuple[str | Token, ...]]) -> list[WordArc]:
@@ -90,8 +104,18 @@ class _Unfolding:
             case str():
                 self.add(Token(part, ""), start, end, weight, tags)
             case Token(word, text):
-                repeats = self.open_repeats > 0
-                self.arcs.append(WordArc(start, end, word, weight, tags, repeats, text))
+                arc = WordArc(start, end, word, weight, tags, self.open_repeats > 0, text)
+                self.arcs.append(arc._replace(rule=next(iter(self.open_rules), "")))
+            case NumberRange(low, high):
+                first, before = self._state(), len(self.arcs) + 1
+                self.arcs.append(WordArc(start, first, None, weight))
+                self.add(_choice_of(ways_to_count(low, high)), first, end, 0.0, tags)
+                for index, arc in enumerate(self.arcs[before:], before):
+                    continues = arc.source != first
+                    repeats = arc.repeats and not continues
+                    self.arcs[index] = arc._replace(
+                        continues=continues, repeats=repeats, counts=True
+                    )
             case Series(()):
                 self.arcs.append(WordArc(start, end, None, weight))
             case Series(parts):

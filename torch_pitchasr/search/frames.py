@@ -1,5 +1,6 @@
 """What a scorer hands to a search."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -18,7 +19,8 @@ class Frames(NamedTuple):
         scores, posteriors = self.scores[:, start:stop], self.posteriors[:, start:stop]
         return Frames(scores, posteriors, torch.tensor([scores.shape[1]]))
 
-    def followed_by(self, other: "Frames") -> "Frames":
-        """Of batches of one."""
-        scores, posteriors = (torch.cat(pair, 1) for pair in zip(self[:2], other[:2], strict=True))
-        return Frames(scores, posteriors, self.lengths + other.lengths)
+    @staticmethod
+    def joined(parts: Sequence["Frames"]) -> "Frames":
+        """Batches of one, one after another."""
+        scores, posteriors = (torch.cat([part[field] for part in parts], 1) for field in (0, 1))
+        return Frames(scores, posteriors, torch.tensor([scores.shape[1]]))

@@ -24,12 +24,18 @@ class WordArc(NamedTuple):
     """Whether that is not the first of them."""
     place: int = -1
     """Of its word in a transcript."""
+    rule: str | None = ""
+    """The public rule that it lies in. None for the talk around phrases."""
+    counts: bool = False
+    """Whether its word is one of those that say a number from a range."""
 
 
 class Grammar(NamedTuple):
     arcs: list[WordArc]
     is_loop: bool
     """Whether any of its words may follow any other."""
+    is_list: bool = False
+    """Whether it is any sequence of some entries, which may be phrases."""
 
     @property
     def words(self) -> list[str]:

@@ -11,6 +11,7 @@ import lark
 from torch_pitchasr.search.expressions import (
     Choice,
     Expression,
+    NumberRange,
     Reference,
     Repeat,
     Series,
@@ -20,6 +21,7 @@ from torch_pitchasr.search.expressions import (
     unfold,
 )
 from torch_pitchasr.search.grammar import WordArc
+from torch_pitchasr.search.ranges import LARGEST
 from torch_pitchasr.text.lexicon import words_or_mark
 from torch_pitchasr.text.tokens import tokenize
 from torch_pitchasr.text.vocabulary import ANY_SPEECH
@@ -105,6 +107,11 @@ class _Expressions(lark.Transformer):
 
     def words(self, token: lark.Token) -> Expression:
         quoted = token.type == "QUOTED"
+        if ends := re.fullmatch(r"(-?[0-9]+)\.\.(-?[0-9]+)", token):
+            low, high = (int(end[:20]) for end in ends.groups())
+            if not -LARGEST <= low <= high <= LARGEST:
+                raise ValueError(f"line {token.line}: a range runs upwards, within {LARGEST:,}")
+            return NumberRange(low, high)
         text = _unescaped(token[1:-1]) if quoted else str(token)
         words = tuple(tokenize(text)) or (words_or_mark(text) if quoted else ())
         return words[0] if len(words) == 1 else Series(words)

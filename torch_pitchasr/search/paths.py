@@ -9,6 +9,7 @@ import numpy as np
 
 from torch_pitchasr.search.grammar import WordArc, tags_without_words
 from torch_pitchasr.search.graphs import ANY_UNIT, NOTHING, Graph
+from torch_pitchasr.search.ranges import number_said
 
 
 class Span(NamedTuple):
@@ -38,6 +39,12 @@ class Spoken(NamedTuple):
     def is_any_speech(self) -> bool:
         return self.spans[0].unit == ANY_UNIT
 
+    def on(self, clock: np.ndarray) -> "Spoken":
+        """``clock`` has the true place of each frame."""
+        return self._replace(
+            spans=[Span(unit, int(clock[a]), int(clock[b - 1]) + 1) for unit, a, b in self.spans]
+        )
+
     def moved(self, frames: int, places: int = 0) -> "Spoken":
         spans = [Span(unit, start + frames, end + frames) for unit, start, end in self.spans]
         return self._replace(spans=spans, arc=self.arc._replace(place=self.arc.place + places))
@@ -61,12 +68,17 @@ def words_along(path: np.ndarray, graph: Graph, item: int, complete: bool = True
     for arc, own_tags, own in zip(said, tags, spans.values(), strict=True):
         word = Spoken(str(arc.word), own_tags, own, 1.0, arc, (arc.said or str(arc.word),))
         tokens.append(_joined(tokens.pop(), word) if arc.continues else word)
-    return tokens
+    return [_as_number(token) if token.arc.counts else token for token in tokens]
 
 
 def _joined(first: Spoken, rest: Spoken) -> Spoken:
     tags = first.tags + rest.tags[len(rest.arc.tags) :]
     return first._replace(tags=tags, spans=first.spans + rest.spans, said=first.said + rest.said)
+
+
+def _as_number(token: Spoken) -> Spoken:
+    digits = str(number_said(token.said))
+    return token._replace(word=digits, arc=token.arc._replace(text=digits))
 
 
 def without_silent_ends(word: Spoken, silence: np.ndarray) -> Spoken:

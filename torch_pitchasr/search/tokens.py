@@ -6,6 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from torch_pitchasr.kernels.trellis import Trellis
+from torch_pitchasr.search.grammar import WordArc
 from torch_pitchasr.search.graphs import NOTHING, Graph
 
 
@@ -39,7 +40,12 @@ def _labels(graph: Graph, index: int) -> np.ndarray:
     """A number for each node's word, which its pronunciations and its places in a grammar share."""
     numbers: dict[str | None, int] = {}
     labels = [
-        NOTHING if arc.continues else numbers.setdefault(arc.word, len(numbers))
+        NOTHING if _is_implied(arc) else numbers.setdefault(arc.word, len(numbers))
         for arc in graph.words[index]
     ]
     return np.array([*labels, NOTHING])[graph.places[index, :, 2]]
+
+
+def _is_implied(arc: WordArc) -> bool:
+    """Whether it only goes on with a token, and so tells no two sequences apart."""
+    return arc.continues and (not arc.counts or arc.word == "and")

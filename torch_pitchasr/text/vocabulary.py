@@ -23,6 +23,8 @@ class Vocabulary:
     lexicon: Mapping[str, list[str]]
     """Each word's units, in one or more ways."""
     pronouncer: Pronouncer | None = None
+    reads_english: bool = True
+    """Whether a numeral may be said in English words, where the lexicon has those."""
 
     def listed(self, word: str) -> list[str]:
         """Its pronunciations in the lexicon, or those that follow from one there."""
@@ -67,6 +69,8 @@ class Vocabulary:
 
     def _sayable(self, ways: list[str], typed: str) -> list[str]:
         """Only what was typed is guessed at, so that no other language gets English numbers."""
+        if not self.reads_english:
+            ways = [way for way in ways if all(word in typed for word in way.split())]
         listed = [way for way in ways if all(map(self.listed, way.split()))]
         unlisted = [way for way in ways if way not in listed and way in typed and " " not in way]
         spelled = [way for word in unlisted if self._is_english for way in as_letters(word)]
