@@ -20,12 +20,14 @@ from torch_pitchasr.cli import (
     evaluate,
     export,
     extract,
+    listen,
     mix,
     pitch,
     plot,
     pronounce,
     recognize,
     resynth,
+    segment,
     train,
     tune,
 )
@@ -40,6 +42,8 @@ app = typer.Typer(
 for _command in (
     demo.demo,
     recognize.recognize,
+    listen.listen,
+    segment.segment,
     align.align,
     pronounce.pronounce,
     extract.extract,
