@@ -1,3 +1,4 @@
+import functools
 import os
 from pathlib import Path
 
@@ -49,3 +50,20 @@ def pitchasr(capsys):
         return stopped.value.code, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture(scope="session")
+def hub():
+    """Gives a model's name, once it is known that it can be had."""
+
+    @functools.cache
+    def checked(name):
+        from huggingface_hub import hf_hub_download
+
+        try:
+            hf_hub_download(name, "model.safetensors")
+        except Exception as error:
+            (pytest.fail if os.environ.get("CI") else pytest.skip)(f"cannot get {name}: {error}")
+        return name
+
+    return checked

@@ -15,9 +15,11 @@ from torch_pitchasr.kernels.tunnels import tunnel_interpolation
 from torch_pitchasr.masks.snr import hard_mask, oracle_mask, soft_mask
 from torch_pitchasr.noise.extrapolation import extrapolate_noise
 from torch_pitchasr.noise.snr import local_snr
+from torch_pitchasr.search.ctc_alignment import ctc_align
 
 __all__ = [
     "autocorrelation",
+    "ctc_align",
     "ddr_window",
     "deltas",
     "extrapolate_noise",

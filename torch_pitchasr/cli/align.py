@@ -39,7 +39,12 @@ def align(
             help="The transcript of a single recording, or its text, TextGrid or subtitle file."
         ),
     ] = None,
-    model: Annotated[Path | None, Option(help="A saved recogniser. [default: English]")] = None,
+    model: Annotated[
+        Path | None,
+        Option(help="A saved recogniser, or a Hugging Face CTC model. [default: English]"),
+    ] = None,
+    frontend: options.OtherFrontend = None,
+    settings: options.Settings = None,
     pronunciations: options.Pronunciations = None,
     exact: Annotated[
         bool, Option("--exact", help="Place every word, and allow no speech without text.")
@@ -53,7 +58,7 @@ def align(
     from torch_pitchasr.corpus.clips import scripts_beside, transcribed
     from torch_pitchasr.io.atomic import write_parts
     from torch_pitchasr.io.transcripts import ctm
-    from torch_pitchasr.recognizer import ENGLISH_MODEL, Recognizer
+    from torch_pitchasr.recognizer import ENGLISH_MODEL
 
     utterances, chosen = reading.utterances(inputs), options.chosen_format(context, out, _FILES)
     one_file = options.is_one_file(out, _FILES)
@@ -69,7 +74,8 @@ def align(
         options.check_writable(path, utterances, others, single_process=path is out)
     if scores and os.path.realpath(scores) == os.path.realpath(out):
         raise ValueError(f"{scores}: --scores and --out need files of their own")
-    recognizer = Recognizer.load(model or ENGLISH_MODEL).with_grammar(pronunciations=pronunciations)
+    recognizer = options.load_recognizer(model or ENGLISH_MODEL, frontend, settings)
+    recognizer = recognizer.with_grammar(pronunciations=pronunciations)
     if not one_file:
         report, records = align_corpus(utterances, recognizer, out, chosen, reading, running, exact)
         _tell(records, scores, out / "guessed.dict")
