@@ -9,10 +9,9 @@ import torch_pitchasr as pa
 from recipes.noisy_digits.segments import align, word_runs
 from tests.signals import spoken, tone_words, vowel
 from torch_pitchasr.data.clips import pad_batch
-from torch_pitchasr.masks.denoising_network import DenoisingNetwork
 from torch_pitchasr.pitch.network import PitchNetwork
 from torch_pitchasr.training.baum_welch import BaumWelch
-from torch_pitchasr.training.enhancement import EnhancementBatch, enhancement_losses
+from torch_pitchasr.training.enhancement import EnhancementBatch, spectral_losses, suppression
 from torch_pitchasr.training.masks import mask_batch, mask_losses
 from torch_pitchasr.training.networks import NetworkTraining
 from torch_pitchasr.training.pitch import PitchBatch, pitch_losses
@@ -129,7 +128,12 @@ def test_the_enhancers_network_learns():
     framing, speech = pa.nn.Framing(16000, 0.03), 10 * vowel(16000, noise=0)[None]
     noisy = speech + 0.3 * torch.randn_like(speech)
     batch = EnhancementBatch(noisy, speech, pa.nn.NeuralTracker(framing)(noisy), False)
-    assert loss_falls(DenoisingNetwork(framing), enhancement_losses, batch, 20)
+    denoiser = pa.Enhancer(framing.sample_rate, weights=None).denoiser
+
+    def losses(network, batch):
+        return spectral_losses(network, suppression(denoiser, batch), batch.clean)
+
+    assert loss_falls(denoiser.network, losses, batch, 20)
 
 
 def test_the_prior_has_the_datas_mean():

@@ -10,12 +10,15 @@ _HOMES = {
     "Clip": "data.clips",
     "Enhancer": "enhancer",
     "FrontendTuning": "training.frontend_tuning",
+    "Listener": "listener",
     "PitchTrack": "pitch",
     "RawFormat": "io.audio",
     "Reading": "corpus.reading",
     "Recognition": "corpus.recognition",
     "Recognizer": "recognizer",
     "Running": "corpus.engine",
+    "Segmenting": "segments",
+    "SpeechDetector": "detector",
     "Stream": "streaming",
     "enhance": "corpus.waveforms",
     "evaluate": "evaluation.protocol",
@@ -32,6 +35,7 @@ _HOMES = {
     "train": "training.acoustic",
     "train_pronouncer": "training.pronunciations",
     "tune": "training.tuning",
+    "tune_for": "training.tuning_for",
     "vocoder": "vocoders",
 }
 _NAMESPACES = ("data", "evaluation", "functional", "nn")
@@ -50,6 +54,7 @@ if TYPE_CHECKING:
     from torch_pitchasr.corpus.waveforms import enhance as enhance
     from torch_pitchasr.data.clips import Clip as Clip
     from torch_pitchasr.data.mixing import mix as mix
+    from torch_pitchasr.detector import SpeechDetector as SpeechDetector
     from torch_pitchasr.enhancer import Enhancer as Enhancer
     from torch_pitchasr.evaluation.protocol import evaluate as evaluate
     from torch_pitchasr.frontends import frontend as frontend
@@ -57,16 +62,19 @@ if TYPE_CHECKING:
     from torch_pitchasr.io.audio import RawFormat as RawFormat
     from torch_pitchasr.io.audio import load_audio as load_audio
     from torch_pitchasr.io.onnx import export_onnx as export_onnx
+    from torch_pitchasr.listener import Listener as Listener
     from torch_pitchasr.pitch import PitchTrack as PitchTrack
     from torch_pitchasr.pitch import pitch_tracker as pitch_tracker
     from torch_pitchasr.recognizer import Recognizer as Recognizer
     from torch_pitchasr.saving import load as load
     from torch_pitchasr.saving import save as save
+    from torch_pitchasr.segments import Segmenting as Segmenting
     from torch_pitchasr.streaming import Stream as Stream
     from torch_pitchasr.training.acoustic import train as train
     from torch_pitchasr.training.frontend_tuning import FrontendTuning as FrontendTuning
     from torch_pitchasr.training.pronunciations import train_pronouncer as train_pronouncer
     from torch_pitchasr.training.tuning import tune as tune
+    from torch_pitchasr.training.tuning_for import tune_for as tune_for
     from torch_pitchasr.vocoders import vocoder as vocoder
 
 

@@ -10,7 +10,7 @@ from torch_pitchasr.data.augment import change_speed
 from torch_pitchasr.data.clips import Clip, clip_batches, pad_batch
 from torch_pitchasr.recognizer import Recognizer
 
-_SPEEDS = (0.9, 0.92, 0.95, 0.98, 1, 1.02, 1.05, 1.08, 1.1)
+SPEEDS = (0.9, 0.92, 0.95, 0.98, 1, 1.02, 1.05, 1.08, 1.1)
 _NOISY_SHARE, _NOISE_DECIBELS = 0.8, (-10, 2)
 _BEFORE_WORD, _AFTER_WORD, _SHORTEST_PAUSE = 0.05, 0.1, 0.15
 _MOST_SEARCHED = 500
@@ -24,7 +24,7 @@ class Remixer:
         self.pauses = list(_pauses(spoken[:: 1 + len(spoken) // _MOST_SEARCHED], recognizer))
 
     def __call__(self, clip: Clip, draw: random.Random) -> Clip:
-        waveform = change_speed(clip, draw.choice(_SPEEDS)).waveform
+        waveform = change_speed(clip, draw.choice(SPEEDS)).waveform
         if self.pauses and draw.random() < _NOISY_SHARE:
             gain = waveform.std() * 10 ** (draw.uniform(*_NOISE_DECIBELS) / 20)
             waveform = waveform + gain * self._noise(len(waveform), draw)

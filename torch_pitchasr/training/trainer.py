@@ -54,7 +54,9 @@ def one_cycle(optimizer: torch.optim.Optimizer, steps: int) -> dict[str, Any]:
 class SeededBatches(Dataset):
     """Batches made on demand, each from its own seed, so that a resumed run carries on."""
 
-    def __init__(self, make: Callable[[random.Random], Any], count: int, module: Resumable) -> None:
+    def __init__(
+        self, make: Callable[[random.Random], Any], count: int, module: lightning.LightningModule
+    ) -> None:
         self.make = make
         self.count = count
         self.module = module
@@ -67,19 +69,20 @@ class SeededBatches(Dataset):
 
 
 def fit(
-    module: Resumable,
+    module: lightning.LightningModule,
     batches: Sequence[Any] | Dataset,
     epochs: int,
     device: str | torch.device = "cpu",
     checkpoint_dir: str | Path | None = None,
     progress: bool = False,
+    held_out: Sequence[Any] | None = None,
     **options: Any,
 ) -> None:
     """Run ``epochs`` passes, saving after each and continuing from ``checkpoint_dir`` if possible.
 
     Under torchrun this is one of several DDP processes, and ``batches`` is its own share.
     """
-    loader: DataLoader = DataLoader(batches, batch_size=None, collate_fn=lambda batch: batch)  # type: ignore[arg-type]
+    loader, judged = _loader(batches), None if held_out is None else _loader(held_out)
     callbacks: list[lightning.Callback] = []
     if progress:
         callbacks.append(RichProgressBar(console_kwargs={"file": sys.stderr}))
@@ -105,9 +108,13 @@ def fit(
         )
         resume = last if last is not None and last.exists() else None
         try:
-            trainer.fit(module, loader, ckpt_path=resume, weights_only=True)
+            trainer.fit(module, loader, judged, ckpt_path=resume, weights_only=True)
         except SIGTERMException:  # Which would end the process with a status of 0.
             sys.exit(128 + signal.SIGTERM)
+
+
+def _loader(batches: Any) -> DataLoader:
+    return DataLoader(batches, batch_size=None, collate_fn=lambda batch: batch)
 
 
 def _placement(device: torch.device) -> dict[str, Any]:

@@ -235,14 +235,11 @@ def _rejection_threshold(recognizer: Recognizer, clips: Sequence[Clip]) -> float
     """Descends on the errors of a soft decision, and otherwise stays near its start."""
     listening, rows = recognizer.replaced(reject=False), []
     for batch in clip_batches(clips, recognizer.sample_rate, 3 * _BATCH_SECONDS):
-        for clip, words in zip(
-            batch, listening.recognize(*pad_batch([c.waveform for c in batch])), strict=True
-        ):
-            if words:
-                errors = sum(error_counts(clip.words, [word.word for word in words])[1:])
-                rows.append(
-                    [np.mean([word.confidence for word in words]), errors - len(clip.words)]
-                )
+        found = listening.phrases(*pad_batch([clip.waveform for clip in batch]), n_best=1)
+        for clip, phrases in zip(batch, found, strict=True):
+            if words := [word.word for phrase in phrases for word in phrase.words]:
+                errors = sum(error_counts(clip.words, words)[1:])
+                rows.append([min(p.confidence for p in phrases), errors - len(clip.words)])
     confidence, cost_of_keeping = torch.tensor(rows).reshape(-1, 2).T
     first = torch.tensor(recognizer.hmm.decoder.rejection_threshold).logit(1e-4)
     logit = first.clone().requires_grad_()
