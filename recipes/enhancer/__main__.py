@@ -1,4 +1,4 @@
-"""Train the packaged enhancer on the broad data."""
+"""Train the packaged enhancer, on spectra and through the frozen encoder of whisper-tiny."""
 
 import random
 from functools import partial
@@ -13,10 +13,14 @@ from recipes.broad.corpora import FOLDERS
 from recipes.broad.pool import RATE
 from recipes.broad.training import started, train_network, training_arguments
 from recipes.common import parse
+from recipes.enhancer.ear import WhisperEar
 from recipes.enhancer.examples import Examples
-from torch_pitchasr.training.enhancement import EnhancementBatch, enhancement_losses
+from torch_pitchasr.masks.denoising_network import Suppression
+from torch_pitchasr.training.enhancement import EnhancementBatch, spectral_losses, suppression
 
 BATCH_SECONDS, CAUSAL_SHARE = 48, 0.2
+HEARD_SHARE = 0.25
+"""Of each batch, which Whisper hears. That takes as long as the rest of the step."""
 
 
 class NoPitch(nn.Module):
@@ -33,24 +37,29 @@ class NoPitch(nn.Module):
 
 
 def dev_scores(
-    enhancers: dict[bool, pa.Enhancer], noisy: Tensor, clean: Tensor
+    enhancers: dict[bool, pa.Enhancer], ear: WhisperEar, near: list[Tensor], far: list[Tensor]
 ) -> dict[str, float]:
     scores = {}
-    for causal, enhancer in enhancers.items():
-        made = torch.cat([enhancer(part) for part in noisy.split(10)])
+    sets = {"": (False, near), "causal ": (True, near), "far ": (False, far)}
+    for name, (causal, (noisy, clean)) in sets.items():
+        made = torch.cat([enhancers[causal](part) for part in noisy.split(10)])
         pairs = zip(clean.numpy(), made.numpy(), strict=True)
-        scores["causal " * causal + "PESQ"] = np.mean([pesq(RATE, *pair, "wb") for pair in pairs])
+        scores[f"{name}PESQ"] = np.mean([pesq(RATE, *pair, "wb") for pair in pairs])
         ratios = clean.square().sum(1) / (made - clean).square().sum(1)
-        scores["causal " * causal + "SDR"] = 10 * ratios.log10().mean().item()
+        scores[f"{name}SDR"] = 10 * ratios.log10().mean().item()
+        if not causal:
+            scores[f"{name}encoder"] = ear.distance(made[::2], clean[::2]).item()
     return scores
 
 
 def main() -> None:
-    parser = training_arguments(__doc__, "enhancer", FOLDERS, 20_000, 3e-3)
+    folders = *FOLDERS, "common_voice", "rooms"
+    parser = training_arguments(__doc__, "enhancer", folders, 9000, 1.2e-3)
     parser.add_argument("--tracker", default="v2", help="the tracker's weights")
     parser.add_argument("--without-pitch", action="store_true", help="the ablation")
+    parser.add_argument("--encoder-weight", type=float, default=0.06, help="of Whisper's loss")
     options = parse(parser)
-    examples, dev = Examples(options, "train"), Examples(options, "dev").listening_set(60)
+    examples, dev = Examples(options, "train"), Examples(options, "dev")
     torch.manual_seed(0)
     enhancers = {}
     for causal in False, True:
@@ -72,11 +81,23 @@ def main() -> None:
         (noisy, clean), causal = examples.batch(draw, BATCH_SECONDS), draw.random() < CAUSAL_SHARE
         return EnhancementBatch(noisy, clean, enhancers[causal].tracker(0.02 * noisy), causal)
 
+    ear = WhisperEar()
+
+    def losses(batch: EnhancementBatch) -> dict[str, Tensor]:
+        found = suppression(enhancers[False].denoiser, batch)
+        heard = round(HEARD_SHARE * len(batch.noisy))
+        terms = spectral_losses(network, found, batch.clean)
+        if options.encoder_weight:
+            some = Suppression._make(part[:heard] for part in found)
+            distance = ear.through(enhancers[False], some, batch.noisy[:heard], batch.clean[:heard])
+            terms["encoder"] = options.encoder_weight * distance
+        return terms
+
     train_network(
         network,
         make_batch,
-        partial(enhancement_losses, network),
-        partial(dev_scores, enhancers, *dev),
+        losses,
+        partial(dev_scores, enhancers, ear, dev.listening_set(60), dev.listening_set(30, True)),
         options,
         "enhancer-without-pitch" if options.without_pitch else "enhancer",
     )
