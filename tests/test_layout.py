@@ -12,8 +12,9 @@ import torch_pitchasr as pa
 ROOT = Path(__file__).parents[1]
 ORDER = [
     *("kernels", "dsp", "released", "pitch", "features", "noise", "masks", "frontends"),
-    *("enhancer", "streaming", "lhotse", "text", "search", "hmm", "vocoders"),
-    *("scoring", "transcriber", "io", "recognizer", "saving", "data", "corpus"),
+    *("enhancer", "denoisers", "detector", "segments", "streaming", "lhotse", "text", "search"),
+    *("hmm", "pretrained", "vocoders", "scoring", "transcriber", "phrase_finder", "io"),
+    *("word_recognizer", "recognizer", "listener", "saving", "data", "huggingface", "corpus"),
     *("evaluation", "training", "diagnostics", "functional", "nn", "cli", "__main__"),
 ]
 
@@ -57,9 +58,11 @@ def test_every_public_name_is_in_the_reference():
         "docs/alignment.md",
         "docs/decoder.md",
         "docs/streaming.md",
+        "docs/segments.md",
+        "docs/huggingface.md",
     ],
 )
-def test_the_examples_in_the_docs_run(page, tmp_path, monkeypatch):
+def test_the_examples_in_the_docs_run(page, tmp_path, monkeypatch, hub):
     monkeypatch.chdir(tmp_path)
     from tests.signals import spoken
     from torch_pitchasr.io.encoding import save_audio
@@ -67,6 +70,8 @@ def test_the_examples_in_the_docs_run(page, tmp_path, monkeypatch):
     save_audio("speech.wav", spoken(16000)[0].waveform, 16000)
     examples, names = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL), {}
     assert examples
+    for model in re.findall(r'"((?:openai|facebook)/[\w-]+)"', "".join(examples)):
+        hub(model)
     for example in examples:
         exec(example, names)
 
@@ -81,6 +86,8 @@ def test_recipes_import_only_public_names():
         "english",
         "digit_model",
         "pronouncer",
+        "detector",
+        "whisper",
     }
     for path in (ROOT / "recipes").rglob("*.py"):
         for node in (
