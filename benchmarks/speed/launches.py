@@ -37,7 +37,8 @@ def on_simulated(module: nn.Module) -> Iterator[None]:
             for store in part._buffers, part._parameters:
                 store.update(moved(dict(store)))
         if graph is not None:
-            module._built = module._graph_depends_on, moved(graph)
+            # Building a graph reads values, so the one that was built is moved.
+            vars(module._graphs)["whole"] = moved(graph)
         yield
 
 
