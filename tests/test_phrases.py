@@ -141,3 +141,15 @@ def test_the_command_writes_the_phrases_of_a_long_file(pitchasr, tmp_path):
     assert len(record["words"]) == 144 and [p["slots"] for p in record["phrases"]] == [SLOTS] * 24
     assert record["phrases"][-1]["start"] == pytest.approx(starts[-1] + 0.5, abs=0.15)
     assert len(record["phrases"][0]["alternatives"]) == 2
+
+
+@pytest.mark.parametrize("reject", [True, False])
+def test_a_phrase_that_ends_in_a_loop_is_not_cut_into_several(reject):
+    grammar = "public <c> = 0..9 {a} 0..9 {b} (0..9 {c})+;"
+    (phrases,) = pa.Recognizer.english(grammar=grammar, reject=reject).phrases(CLIPS[0].waveform)
+    assert [phrase.slots for phrase in phrases] == [{"a": 2, "b": 9, "c": "5 1 7 6"}]
+
+
+def test_without_rejection_two_commands_are_still_two(home):
+    (phrases,) = home.replaced(reject=False).phrases(scene([command()] * 2, 0.1)[0])
+    assert [phrase.slots for phrase in phrases] == [SLOTS] * 2

@@ -133,11 +133,7 @@ class PhraseFinder:
         self, words: list[Spoken], scores: Tensor, posteriors: np.ndarray, clock: np.ndarray | None
     ) -> list[Phrase]:
         words = [without_silent_ends(word, posteriors[:, -1]) for word in words]
-        groups = (
-            between_pauses(words, self._frames(PAUSE))
-            if self.graphs.is_loop
-            else between_talk(words)
-        )
+        groups = self._groups(words, scores, posteriors)
         spans = [(group[0].frames[0], group[-1].frames[1]) for group in groups]
         talk = self._talk(words, posteriors)
         phrases = []
@@ -151,12 +147,51 @@ class PhraseFinder:
             phrases.append(dataclasses.replace(best, alternatives=tuple(others)))
         return phrases
 
+    def _groups(
+        self, words: list[Spoken], scores: Tensor, posteriors: np.ndarray
+    ) -> list[list[Spoken]]:
+        """The words of each phrase."""
+        if self.graphs.is_loop:
+            return between_pauses(words, self._frames(PAUSE))
+        groups = between_talk(words)
+        if len(groups) < 2 or self.graphs.spot:
+            return groups
+        # Without rejection other talk is forced into the grammar, as one phrase and not many.
+        if not self.graphs.reject and sum(self._is_sure(own, posteriors) for own in groups) < 2:
+            return [self._as_one(scores, 0, len(posteriors))]
+        joined = groups[:1]
+        for group in groups[1:]:
+            joined[-1:] = self._one_if_it_can_be(joined[-1], group, scores)
+        return joined
+
+    def _one_if_it_can_be(
+        self, earlier: list[Spoken], later: list[Spoken], scores: Tensor
+    ) -> list[list[Spoken]]:
+        """A word costs more inside a loop than before it, so starting again can seem cheaper."""
+        if later[0].frames[0] - earlier[-1].frames[1] < self._frames(PAUSE):
+            one = self._as_one(scores, earlier[0].frames[0], later[-1].frames[1])
+            if [word.word for word in one] == [word.word for word in earlier + later]:
+                return [one]
+        return [earlier, later]
+
+    def _is_sure(self, words: list[Spoken], posteriors: np.ndarray) -> bool:
+        first, stop = words[0].frames[0], words[-1].frames[1]
+        phrase = self._phrase(words, posteriors[first:stop], first, 0, None)
+        return phrase.confidence >= self.decoder.rejection_threshold
+
+    def _as_one(self, scores: Tensor, first: int, stop: int) -> list[Spoken]:
+        graph = self.graphs.one_phrase
+        path = self.decoder.best_path(scores[None, first:stop], None, graph)[1][0].cpu().numpy()
+        return [word.moved(first) for word in words_along(path, graph, 0)]
+
     def _talk(self, words: Sequence[Spoken], posteriors: np.ndarray) -> np.ndarray:
         """True where a unit starts that the path has taken for other talk."""
         is_talk = np.zeros(len(posteriors), bool)
         for word in (word for word in words if word.arc.rule is None):
             is_talk[slice(*word.frames)] = True
-        onsets = unit_onsets(posteriors, 1 / self.transcriber.framing.hop_duration)
+        # As a word dies away, one unit after another is the best for a moment, and none is likely.
+        likely = np.column_stack([posteriors[:, :-1], posteriors[:, -1].clip(0.5)])
+        onsets = unit_onsets(likely, 1 / self.transcriber.framing.hop_duration)
         return is_talk & (onsets != NO_UNIT)
 
     def _around(self, spans: list[Stretch], size: int) -> list[Stretch]:
