@@ -1,7 +1,6 @@
 """The whole numbers of a range as English words, and the number that such words say."""
 
 from collections.abc import Iterator, Sequence
-from itertools import groupby
 
 from torch_pitchasr.text.numbers import SCALES, spelled
 
@@ -15,16 +14,21 @@ def ways_to_count(low: int, high: int) -> list[Way]:
     ways: list[Way] = []
     if low < 0:
         ways.append([[["minus"], ["negative"]], ways_to_count(max(1, -high), -low)])
-    for tens, numbers in groupby(range(max(low, 0), min(high, 99) + 1), lambda n: n // 10):
-        names = [spelled(number).split() for number in numbers]
-        ways += [[name[0]] for name in names if len(name) == 1]
-        if units := [[name[1]] for name in names if len(name) == 2]:
-            ways.append([spelled(10 * tens), list[Way](units)])  # type: ignore[arg-type]
+    ways += _under_a_hundred(max(low, 0), min(high, 99))
     for name, most in ("hundred", 9), ("thousand", 999), ("million", 999):
         scale = SCALES[name]
         for heads, rests in _blocks(max(low, scale), min(high, (most + 1) * scale - 1), scale):
             counts = ways_to_count(*heads) + [["a"]] * (heads[0] == 1)
             ways.append([counts, name, _rests(*rests)])
+    return ways
+
+
+def _under_a_hundred(low: int, high: int) -> list[Way]:
+    ways: list[Way] = [[spelled(n)] for n in range(low, min(high, 19) + 1)]
+    for (first, last), (least, most) in _blocks(max(low, 20), high, 10):
+        tens: list[Way] = [[spelled(10 * n)] for n in range(first, last + 1)]
+        units: list[Way] = [[spelled(n)] if n else [] for n in range(least, most + 1)]
+        ways.append([tens, units])
     return ways
 
 
