@@ -13,6 +13,7 @@ from tests.signals import spoken
 BUILDERS = {
     "pitch": lambda: pa.pitch_tracker(sample_rate=16000),
     "enhancer": pa.Enhancer,
+    "detector": pa.SpeechDetector,
     "fbank-pitch": lambda: pa.frontend("fbank-pitch"),
     "fbank-denoised": lambda: pa.frontend("fbank-denoised"),
 }
@@ -62,7 +63,9 @@ def test_what_cannot_be_exported_is_explained(pitchasr, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "hops"), [("enhancer", 2), ("pitch", 1), ("pitch", 5)])
+@pytest.mark.parametrize(
+    ("name", "hops"), [("enhancer", 2), ("pitch", 1), ("pitch", 5), ("detector", 4)]
+)
 def test_an_exported_step_gives_the_whole_recordings_output(pitchasr, tmp_path, name, hops):
     path = tmp_path / "step.onnx"
     options = "--sample-rate", 16000, "--streaming", "--hops", hops, "--out", path
@@ -75,14 +78,15 @@ def test_an_exported_step_gives_the_whole_recordings_output(pitchasr, tmp_path, 
     first, *states = session.get_inputs()
     state = {s.name: np.zeros(s.shape, "int64" if "int" in s.type else "float32") for s in states}
     state |= {s.name: np.zeros(s.shape, bool) for s in states if "bool" in s.type}
+    wanted = {"enhancer": "enhanced", "pitch": "voicing", "detector": "probability"}[name]
     names, parts = [output.name for output in session.get_outputs()], []
     for chunk in waveform.split(160 * hops, 1):
         found = dict(
             zip(names, session.run(None, {first.name: chunk.numpy(), **state}), strict=True)
         )
         state = {key: found[key.replace("state.", "next.")] for key in state}
-        parts.append(found["enhanced" if name == "enhancer" else "voicing"])
+        parts.append(found[wanted])
     delay = int(session.get_modelmeta().custom_metadata_map["delay_hops"])
     stepped = np.concatenate(parts, 1)[:, delay * (160 if name == "enhancer" else 1) :]
-    whole = module(waveform) if name == "enhancer" else module(waveform).voicing
+    whole = module(waveform) if name == "enhancer" else getattr(module(waveform), wanted)
     np.testing.assert_allclose(stepped, whole[:, : stepped.shape[1]], atol=1e-3)

@@ -92,10 +92,10 @@ def test_a_file_of_another_kind_or_with_a_users_stage_is_refused(tmp_path, pitch
     with pytest.raises(ValueError, match="Identity"):
         pa.save(pa.frontend("mfcc", features=torch.nn.Identity()), tmp_path / "own.safetensors")
     assert not list(tmp_path.iterdir())
-    pa.save(pa.Enhancer(), saved := tmp_path / "enhancer.safetensors")
+    pa.save(pa.SpeechDetector(), saved := tmp_path / "detector.safetensors")
     corpus = write_corpus(tmp_path / "in", spoken()[:1])
     status, _, messages = pitchasr("extract", corpus, "--frontend", saved, "--out", tmp_path / "f")
-    assert status == 2 and "enhancer.safetensors" in messages
+    assert status == 2 and "detector.safetensors" in messages
 
 
 def test_commands_take_saved_modules(tmp_path, pitchasr):

@@ -34,6 +34,8 @@ ARGUMENTS = {
     "units": lambda: whole_word_units({"a": 2}),
     "streams": lambda: [Stream(3, 2)],
 }
+CENTRED = nn.Framing(8000, 0.025, center=True)
+FOR_WHISPER = {"framing": lambda: CENTRED, "spectrum": lambda: nn.WhisperSpectrum(CENTRED)}
 
 
 def build_stage(kind):
@@ -43,7 +45,8 @@ def build_stage(kind):
         if p.default is p.empty and p.kind == p.POSITIONAL_OR_KEYWORD
     ]
     torch.manual_seed(0)
-    return kind(*(ARGUMENTS.get(name, lambda: 23)() for name in needed))
+    known = FOR_WHISPER if kind.__name__.startswith("Whisper") else ARGUMENTS
+    return kind(*(known.get(name, lambda: 23)() for name in needed))
 
 
 STAGES = {

@@ -21,6 +21,8 @@ ASSETS = Path(pa.__file__).parent / "assets"
 CLIP = ASSETS / "synthetic_rms_eight-six-zero-three-five.flac"
 WORDS = ["eight", "six", "zero", "three", "five"]
 IS_FIRST_RELEASE = pa.__version__ == "0.1.0"
+FRONTENDS = [name for name in pa.list_frontends() if name != "whisper"]
+"""Those that both releases have."""
 DOCUMENTED_INNER_NAMES = (
     "io.audio.RawFormat",
     "io.htk_models.read_htk_models",
@@ -74,7 +76,7 @@ def modules(**settings):
     }
     return {
         **({} if IS_FIRST_RELEASE else causal),
-        **{name: lambda n=name: pa.frontend(n, **settings) for name in pa.list_frontends()},
+        **{name: lambda n=name: pa.frontend(n, **settings) for name in FRONTENDS},
         "neural tracker": lambda: pa.pitch_tracker("neural", **settings),
         "comb tracker": lambda: pa.pitch_tracker("comb", **settings),
         "enhancer": lambda: pa.Enhancer(**settings),
