@@ -125,6 +125,19 @@ def test_a_pipeline_hears_through_it_and_saves_it(hub, tmp_path, name):
         assert getattr(loaded.front, "mask", loaded.front).attenuation == 20
 
 
+def test_a_trainer_pads_with_it_and_keeps_it_in_its_checkpoints(hub, tmp_path):
+    extractor = feature_extractor(hub(WAV2VEC2), attenuation=20)
+    sizes = {"hidden_size": 16, "num_hidden_layers": 1, "num_attention_heads": 1}
+    sizes |= {"intermediate_size": 16, "conv_dim": [8] * 7, "num_conv_pos_embedding_groups": 1}
+    model = transformers.Wav2Vec2ForSequenceClassification(transformers.Wav2Vec2Config(**sizes))
+    made = extractor([clip.waveform.numpy() for clip in CLIPS], sampling_rate=16000).input_values
+    rows = [{"input_values": own, "labels": number % 2} for number, own in enumerate(made)]
+    arguments = transformers.TrainingArguments(tmp_path, max_steps=1, use_cpu=True)
+    transformers.Trainer(model, arguments, train_dataset=rows, processing_class=extractor).train()
+    saved = transformers.AutoFeatureExtractor.from_pretrained(tmp_path / "checkpoint-1")
+    assert saved.front.attenuation == 20
+
+
 @pytest.mark.slow
 def test_whisper_hears_a_long_recording_through_it(hub):
     waveform = in_noise(scene([command(), CLIPS[0].waveform, torch.zeros(20 * 16000)] * 3)[0], 20)
