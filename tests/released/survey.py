@@ -146,7 +146,7 @@ def interface():
     return {
         "signatures": {name: _parameters(f) for name, f in functions.items() if callable(f)},
         "attributes": {name: _own_attributes(found) for name, found in instances.items()},
-        "settings": {n: dataclasses.asdict(instances[n].settings) for n in pa.list_frontends()},
+        "settings": {n: dataclasses.asdict(instances[n].settings) for n in FRONTENDS},
         "flags": {
             name: {
                 flag: repr(option.default)
