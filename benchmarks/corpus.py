@@ -36,7 +36,8 @@ def write_files(folder: Path, batch: Tensor, count: int) -> None:
 
 def overlap(folder: Path) -> str:
     """The computation is a wait, as it is for the host while a GPU works."""
-    utterances, reader = pa.Reading().utterances(folder), AudioReader(pa.Reading(), FRAMING)
+    corpus, reader = pa.Reading().corpus(folder), AudioReader(pa.Reading(), FRAMING)
+    utterances = corpus.listed
     audio = sum(soundfile.info(utterance.source).duration for utterance in utterances)
     features = np.zeros((16 * 100, 80), np.float32)
 
@@ -47,9 +48,9 @@ def overlap(folder: Path) -> str:
         job(Store(Path(tempfile.mkdtemp(dir=folder.parent)), "kaldi", {}, FRAMING))
 
     def write(store: Store) -> None:
-        with store.filling(utterances):
+        with store.filling(corpus):
             for first in range(0, len(utterances), 100):
-                store.write({u.id: result(10 * RATE) for u in utterances[first : first + 100]})
+                store.write([(u, result(10 * RATE)) for u in utterances[first : first + 100]])
 
     def whole(speed: float, store: Store) -> None:
         def compute(_waveform: Tensor, lengths: Tensor, _blocks: list) -> list:
@@ -58,7 +59,7 @@ def overlap(folder: Path) -> str:
 
         engine = Engine(compute, reader, pa.Running(device="cpu", memory=13_000))
         engine.bytes_per_second = 10e6  # A third of 40 GB, and a module in the middle of the range.
-        fill(store, engine, utterances, join_blocks)
+        fill(store, engine, corpus, join_blocks)
 
     reading = timed(lambda: [len(reader.whole(u).waveform) for u in utterances]).seconds
     writing, rows = timed(partial(in_new_store, write)).seconds, []

@@ -90,3 +90,7 @@ def write_corpus(folder, clips, sample_rate=8000):
         rows.append(f"{clip.id}.wav,{' '.join(clip.words)},{clip.speaker}")
     (folder / "corpus.csv").write_text("\n".join(rows) + "\n")
     return folder / "corpus.csv"
+
+
+def read_inputs(inputs, **options):
+    return pa.Reading(**options).utterances(inputs)

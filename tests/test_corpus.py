@@ -166,8 +166,8 @@ def dying(path, content):
     calls.append(write(path, content if len(calls) < 7 else content[:99]))
     if len(calls) > 7:
         os.kill(os.getpid(), 9)
-pathlib.Path.write_bytes = dying
-pa.extract({str(corpus)!r}, pa.frontend("fbank"), {str(tmp_path / "out")!r})
+pathlib.Path.write_bytes, one_writer = dying, pa.Running(workers=1)
+pa.extract({str(corpus)!r}, pa.frontend("fbank"), {str(tmp_path / "out")!r}, running=one_writer)
 """
     assert subprocess.run([sys.executable, "-c", script]).returncode == -signal.SIGKILL
     assert len(saved(tmp_path / "out")) == 5

@@ -59,6 +59,7 @@ def test_every_public_name_is_in_the_reference():
         "docs/decoder.md",
         "docs/streaming.md",
         "docs/segments.md",
+        "docs/corpora.md",
         "docs/huggingface.md",
     ],
 )

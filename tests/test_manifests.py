@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.mutations import SEEDED, mutated
-from torch_pitchasr.io.inputs import read_inputs
+from tests.signals import read_inputs
 
 CSV = "path,text,speaker\nsub dir/café.wav,one two,ann\nb.wav,oh,bo\n"
 JSONL = """\

@@ -8,8 +8,8 @@ import pytest
 import soundfile
 
 import torch_pitchasr as pa
+from tests.signals import read_inputs
 from tests.test_manifests import CUT, SUPERVISION
-from torch_pitchasr.io.inputs import read_inputs
 
 RAMP = np.arange(16000) / 32768
 

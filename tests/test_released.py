@@ -215,6 +215,27 @@ def test_folders_of_the_first_release_are_completed_with_its_weights(pitchasr, t
         assert relative_error(twin, clip) < 5e-3
 
 
+@EVERY_RELEASE
+@pytest.mark.parametrize("name", survey.FOLDERS)
+def test_folders_are_read_back_for_training(release, name):
+    folder, clip = (
+        survey.HERE / release / "features" / name,
+        pa.Clip("clip", torch.zeros(1), ("hi",)),
+    )
+    (item,), first = (
+        (stored := pa.StoredFeatures(folder, [clip])),
+        "f0" if "pitch" in name else "features",
+    )
+    if name.endswith("npz"):
+        expected = np.load(folder / "clip.npz")[first]
+    elif name.endswith("htk"):
+        expected = read_htk_features(folder / "clip.htk").features
+    else:
+        ((_, expected),) = kaldiio.load_ark(str(next(folder.glob("feats.*.ark"))))
+    assert np.array_equal(item[first], expected) and ("mask" in item) == name.endswith("htk")
+    assert stored.lengths == [len(expected)] and stored.texts == [item["text"]] == ["hi"]
+
+
 def test_alignment_json_keeps_its_fields_and_its_times(pitchasr, tmp_path):
     then = json.loads((SECOND / "features/align-json/clip.json").read_text())
     command = survey.LATER_FOLDERS["align-json"]

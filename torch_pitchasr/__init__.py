@@ -19,6 +19,7 @@ _HOMES = {
     "Running": "corpus.engine",
     "Segmenting": "segments",
     "SpeechDetector": "detector",
+    "StoredFeatures": "corpus.stored",
     "Stream": "streaming",
     "enhance": "corpus.waveforms",
     "evaluate": "evaluation.protocol",
@@ -51,6 +52,7 @@ if TYPE_CHECKING:
     from torch_pitchasr.corpus.extraction import extract as extract
     from torch_pitchasr.corpus.reading import Reading as Reading
     from torch_pitchasr.corpus.recognition import Recognition as Recognition
+    from torch_pitchasr.corpus.stored import StoredFeatures as StoredFeatures
     from torch_pitchasr.corpus.waveforms import enhance as enhance
     from torch_pitchasr.data.clips import Clip as Clip
     from torch_pitchasr.data.mixing import mix as mix

@@ -1,7 +1,7 @@
 import json
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -60,35 +60,35 @@ def align(
     from torch_pitchasr.io.transcripts import ctm
     from torch_pitchasr.recognizer import ENGLISH_MODEL
 
-    utterances, chosen = reading.utterances(inputs), options.chosen_format(context, out, _FILES)
+    corpus, chosen = reading.corpus(inputs), options.chosen_format(context, out, _FILES)
     one_file = options.is_one_file(out, _FILES)
-    if len(utterances) > 1 and (text is not None or (one_file and chosen not in ("ctm", "json"))):
+    if corpus.has_several and (text is not None or (one_file and chosen not in ("ctm", "json"))):
         raise ValueError(
             "--text, a single TextGrid and a single subtitle file are for one input; "
             "give a manifest and a folder"
         )
     if text is not None:
-        utterances = [_with_text(utterances[0], text, reading.encoding)]
+        corpus = reading.corpus([_with_text(own, text, reading.encoding) for own in corpus])
     for path in filter(None, [scores, out if one_file else None]):
-        others = [model, pronunciations, *scripts_beside(utterances)]
-        options.check_writable(path, utterances, others, single_process=path is out)
+        others = [model, pronunciations, *scripts_beside(corpus.listed)]
+        options.check_writable(path, [*corpus.files, *others], single_process=path is out)
     if scores and os.path.realpath(scores) == os.path.realpath(out):
         raise ValueError(f"{scores}: --scores and --out need files of their own")
     recognizer = options.load_recognizer(model or ENGLISH_MODEL, frontend, settings)
     recognizer = recognizer.with_grammar(pronunciations=pronunciations)
     if not one_file:
-        report, records = align_corpus(utterances, recognizer, out, chosen, reading, running, exact)
+        report, records = align_corpus(corpus, recognizer, out, chosen, reading, running, exact)
         _tell(records, scores, out / "guessed.dict")
         options.finish_folder(report, out)
         return
     engine = aligning_engine(recognizer, reading, running, exact)
-    groups = engine.run(transcribed(utterances, reading.encoding, engine.skip))
-    if found := [whole[0] for group in groups for _, whole in group]:
+    finished = engine.run_share(transcribed(corpus, reading.encoding, engine.skip))
+    if found := [whole[0] for _, whole in finished]:
         if chosen == "ctm":
             write_parts(out, [ctm(each.said for each in found).encode(errors="surrogateescape")])
         else:
             write_parts(out, [each.encoded(chosen) for each in found])
-    _tell([{"id": each.id, **each.summary} for each in found], scores, None)
+    _tell(lambda: ({"id": each.id, **each.summary} for each in found), scores, None)
     options.finish(engine.failures)
 
 
@@ -102,10 +102,10 @@ def _with_text(utterance: "Utterance", text: str, encoding: str | None) -> "Utte
     return utterance.with_script(Script(text))
 
 
-def _tell(records: Sequence[dict[str, Any]], scores: Path | None, listing: Path | None) -> None:
+def _tell(records: Callable[[], Iterable[Any]], scores: Path | None, listing: Path | None) -> None:
     from torch_pitchasr.io.atomic import write_parts
 
-    options.tell_guesses([record["guessed"] for record in records], listing)
+    options.tell_guesses((record["guessed"] for record in records()), listing)
     if scores and options.leads():
-        kept = ({k: r[k] for k in ("id", "score", "unspoken", "untranscribed")} for r in records)
+        kept = ({k: r[k] for k in ("id", "score", "unspoken", "untranscribed")} for r in records())
         write_parts(scores, (f"{json.dumps(record)}\n".encode() for record in kept))

@@ -23,7 +23,6 @@ def write_arrays(
     """To a folder, to one file of the kind that its suffix says, or to standard output."""
     from torch_pitchasr.corpus.extraction import check_format, extract, framed_engine, join_blocks
     from torch_pitchasr.corpus.tables import SUFFIX_FORMATS, write_one_file
-    from torch_pitchasr.data.shards import own_share
 
     if not options.is_one_file(out, SUFFIX_FORMATS):
         report = extract(
@@ -33,16 +32,15 @@ def write_arrays(
         return
     format = SUFFIX_FORMATS.get(out.suffix.lower(), "plain" if format == "npz" else format)
     check_format(module, format)
-    utterances = reading.utterances(inputs)
-    if (format in ("npz", "htk", "pitchtier") and len(utterances) > 1) or (
+    if format == "parquet":
+        raise ValueError("Parquet is written as a folder of shards; give --out a name")
+    corpus = reading.corpus(inputs)
+    if (format in ("npz", "htk", "pitchtier") and corpus.has_several) or (
         format in ("kaldi", "htk") and extras
     ):
         raise ValueError(f"{out}: one such file cannot hold all of that; give a folder, or a .csv")
-    options.check_writable(out, utterances, single_process=format != "plain")
+    options.check_writable(out, corpus.files, single_process=format != "plain")
     engine = framed_engine(module, extras, reading, running)
-    groups = engine.run(own_share(utterances))
-    results = (
-        (utterance.id, join_blocks(blocks)) for group in groups for utterance, blocks in group
-    )
+    results = ((own.id, join_blocks(blocks)) for own, blocks in engine.run_share(corpus))
     write_one_file(out, format, results, module.framing)
     options.finish(engine.failures)

@@ -19,7 +19,7 @@ def convert(
     from torch_pitchasr.io.htk_models import write_htk_models
     from torch_pitchasr.recognizer import Recognizer
 
-    options.check_writable(out, other_inputs=models)
+    options.check_writable(out, models)
     if out.suffix == ".safetensors":
         Recognizer.from_htk(models, frontend, **options.parse_settings(settings)).save(out)
     elif len(models) == 1:

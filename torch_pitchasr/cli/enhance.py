@@ -1,5 +1,5 @@
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import Context, Option
 
@@ -27,6 +27,9 @@ def enhance(
     ] = False,
     container: Annotated[str | None, Option(help="Such as wav. [default: each input's]")] = None,
     weights: options.Weights = None,
+    format: Annotated[
+        Literal["audio", "parquet"], Option(help="A file each, or shards.")
+    ] = "audio",
     reference: Annotated[
         list[Path] | None,
         Option(help="Clean audio with the same ids, to score PESQ and STOI against."),
@@ -42,7 +45,7 @@ def enhance(
     from torch_pitchasr.io.weights import kind_of
 
     quality = QualityReport(reading.utterances(reference), reading) if reference else None
-    utterances = reading.utterances(inputs)
+    corpus = reading.corpus(inputs)
     changes = options.given(attenuation=attenuation)
     changes |= {"strength": strength} if options.is_stated(context, "strength") else {}
     chosen: Any = weights or LATEST
@@ -50,13 +53,14 @@ def enhance(
         chosen, changes = enhancer_for(16000, chosen, changes), {}
     if not options.is_one_file(out, WRITTEN_SUFFIXES):
         report = pa.enhance(
-            utterances,
+            corpus,
             out,
             reading=reading,
             running=running,
             keep_channels=keep_channels,
             container=container,
             weights=chosen,
+            format=format,
             **changes,
         )
         if quality is not None and options.leads():
@@ -66,13 +70,13 @@ def enhance(
             report._replace(failures=report.failures + (quality.failures if quality else [])), out
         )
         return
-    if len(utterances) > 1 or reference:
-        raise ValueError(f"{out}: several inputs, or --reference, need a folder and not a file")
+    if corpus.has_several or reference or format == "parquet":
+        raise ValueError(f"{out}: several inputs, Parquet or --reference need a folder, not a file")
     suffix = out.suffix or container_suffix(container or None)
-    options.check_writable(out, utterances, single_process=True)
+    options.check_writable(out, corpus.files, single_process=True)
     engine = audio_engine(
         lambda rate: enhancer_for(rate, chosen, changes), {}, reading, running, keep_channels
     )
-    for _, blocks in (finished for group in engine.run(utterances) for finished in group):
+    for _, blocks in engine.run_share(corpus):
         write_bytes(out, audio_bytes(*joined(blocks)._replace(suffix=suffix or blocks[0].suffix)))
     options.finish(engine.failures)

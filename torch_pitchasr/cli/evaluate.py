@@ -34,16 +34,16 @@ def evaluate(
     from torch_pitchasr.evaluation.tables import accuracy_table
     from torch_pitchasr.io.outputs import check_suffix
 
-    printed, utterances = str(out) == "-", reading.utterances(inputs)
+    printed, corpus = str(out) == "-", reading.corpus(inputs)
     if out is not None and not printed:
         check_suffix(out, ())
-        options.check_writable(out / "results.json", utterances, listening.texts)
+        options.check_writable(out / "results.json", [*corpus.files, *listening.texts])
     if snr and noise is None:
         raise ValueError("--snr needs --noise")
     recognizer = listening.load().to(choose_device(device))
     noises = None if noise is None else load_noises(noise, recognizer.sample_rate)
     failures: list[str] = []
-    clips = options.read_clips(utterances, recognizer.sample_rate, reading, failures)
+    clips = options.read_clips(corpus, recognizer.sample_rate, reading, failures)
     results = pa.evaluate(recognizer, clips, noises, snr or SNRS, seed)
     if printed:
         results.save("-")

@@ -21,7 +21,7 @@ def export(
     import torch_pitchasr as pa
     from torch_pitchasr.io.modules import read_module
 
-    options.check_writable(out, other_inputs=[Path(name)], streamed=False)
+    options.check_writable(out, [Path(name)], streamed=False)
     changes = ({"causal": True} if streaming else {}) | options.parse_settings(settings)
     known = "pitch", "enhancer", "detector", *pa.list_frontends()
     if name not in known and not Path(name).is_file():

@@ -33,7 +33,7 @@ def extract(
     settings: options.Settings = None,
     format: options.Format = "npz",
     extras: Annotated[
-        list[str] | None, Option("--with", help="Also save mask, f0, voicing, vad or noise.")
+        list[str] | None, Option("--with", help="Also save mask, f0, voicing, vad, noise or snr.")
     ] = None,
 ) -> None:
     """Write the features of each input."""

@@ -19,7 +19,7 @@ def mix(
 
     clean, rate = pa.load_audio(speech)
     background, _ = pa.load_audio(noise, rate)
-    options.check_writable(out, other_inputs=[speech, noise])
+    options.check_writable(out, [speech, noise])
     try:
         mixture = pa.mix(clean, background, snr, rate, seed)
     except ValueError as error:

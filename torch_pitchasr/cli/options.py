@@ -20,14 +20,14 @@ if TYPE_CHECKING:
     from torch_pitchasr.corpus.reading import Reading
     from torch_pitchasr.data.clips import Clip
     from torch_pitchasr.frontends import Frontend
-    from torch_pitchasr.io.utterances import Utterance
+    from torch_pitchasr.io.corpora import Corpus
     from torch_pitchasr.recognizer import Recognizer
 
 Inputs = Annotated[
     list[Path],
     Argument(
         metavar="INPUT...",
-        help="Audio files, folders, lists, manifests, Kaldi directories, or - for standard input.",
+        help="Audio files, folders, lists, manifests, Kaldi directories, shards, or -.",
     ),
 ]
 Model = Annotated[
@@ -55,7 +55,9 @@ Settings = Annotated[
 ]
 SampleRate = Annotated[int, Option(min=4000, max=192_000, help="Audio is resampled to this rate.")]
 Device = Annotated[str, Option(help="auto, cpu, cuda or cuda:N.")]
-Format = Annotated[Literal["npz", "kaldi", "htk"], Option("--format", help="Of the output files.")]
+Format = Annotated[
+    Literal["npz", "kaldi", "htk", "parquet"], Option("--format", help="Of the output files.")
+]
 Seed = Annotated[int, Option(help="Chooses the stretch of noise.")]
 Checkpoints = Annotated[
     Path | None, Option(help="Save progress in this folder, and resume from it.")
@@ -256,11 +258,11 @@ def skipping(failures: list[str]) -> Callable[[Exception], None]:
 
 
 def read_clips(
-    utterances: Sequence["Utterance"], sample_rate: int, reading: "Reading", failures: list[str]
+    corpus: "Corpus", sample_rate: int, reading: "Reading", failures: list[str]
 ) -> Sequence["Clip"]:
     from torch_pitchasr.corpus.clips import load_clips
 
-    return load_clips(utterances, sample_rate, reading, skipping(failures))
+    return load_clips(corpus, sample_rate, reading, skipping(failures))
 
 
 def given(**values: Any) -> dict[str, Any]:
@@ -288,14 +290,12 @@ def is_stated(context: typer.Context, option: str) -> bool:
 
 def check_writable(
     path: Path,
-    utterances: Iterable["Utterance"] = (),
-    other_inputs: Iterable[Path | None] = (),
+    inputs: Iterable[Path | None] = (),
     streamed: bool = True,
     single_process: bool = False,
 ) -> None:
     """Fail before a long job, rather than after it."""
     from torch_pitchasr.io.outputs import check_spared
-    from torch_pitchasr.io.utterances import files_of
 
     if single_process and os.environ.get("WORLD_SIZE", "1") != "1":
         raise ValueError(f"{path}: several processes need a folder to write to")
@@ -310,7 +310,7 @@ def check_writable(
         or not (os.access(folder, os.W_OK) or path.is_char_device())
     ):
         raise ValueError(f"{path}: cannot write a file there")
-    check_spared(path, [*files_of(utterances), *filter(None, other_inputs)])
+    check_spared(path, filter(None, inputs))
 
 
 def tell_guesses(guesses: Iterable[Mapping[str, Sequence[str]]], listing: Path | None) -> None:

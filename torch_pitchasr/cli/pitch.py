@@ -27,7 +27,7 @@ def pitch(
     ] = None,
     sample_rate: options.SampleRate = 8000,
     format: Annotated[
-        Literal["npz", "kaldi", "htk", "pitchtier"], Option(help="Of the output files.")
+        Literal["npz", "kaldi", "htk", "parquet", "pitchtier"], Option(help="Of the output files.")
     ] = "npz",
     weights: options.Weights = None,
 ) -> None:

@@ -30,7 +30,7 @@ def plot(
         analysis = front.analyze(read_file(file, front.framing, reading)[None])
     words = recognizer.decode(analysis.output)[0]
     out = out or Path(f"{file.stem}.png")
-    options.check_writable(out, other_inputs=[file, *listening.texts])
+    options.check_writable(out, [file, *listening.texts])
     save_figure(
         analysis_figure(analysis, front.framing, {"words": words}, f"{file.name}, {front.name}"),
         out,

@@ -40,5 +40,5 @@ def train_pronouncer(
     import torch_pitchasr as pa
     from torch_pitchasr.io.grammars import read_lexicon
 
-    options.check_writable(out, other_inputs=[lexicon], streamed=False, single_process=True)
+    options.check_writable(out, [lexicon], streamed=False, single_process=True)
     pa.save(pa.train_pronouncer(read_lexicon(lexicon, encoding), passes, checkpoints), out)

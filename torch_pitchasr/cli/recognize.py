@@ -1,6 +1,6 @@
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import Context, Option
 
@@ -41,8 +41,8 @@ def recognize(
     from torch_pitchasr.io.atomic import STANDARD_STREAM, write_parts
     from torch_pitchasr.io.outputs import check_suffix
 
-    out, utterances = out or STANDARD_STREAM, reading.utterances(inputs)
-    options.check_writable(out, utterances, listening.texts)
+    out, corpus = out or STANDARD_STREAM, reading.corpus(inputs)
+    options.check_writable(out, [*corpus.files, *listening.texts])
     if not options.is_stated(context, "format"):
         check_suffix(out, _FILES, or_folder=False)
     chosen = options.chosen_format(context, out, _FILES)
@@ -53,7 +53,7 @@ def recognize(
     if word_penalty is not None:
         recognizer.hmm.decoder.word_penalty = word_penalty
     recognition = Recognition(
-        utterances,
+        corpus,
         recognizer,
         reading=reading,
         running=running,
@@ -68,7 +68,7 @@ def recognize(
             ),
         )
     else:
-        list(recognition)
+        list(_entries(recognition, chosen, by_recording))
     options.finish(recognition.failures)
 
 
@@ -91,14 +91,14 @@ def _said(recognition: "Recognition", by_recording: bool) -> Iterator["Said"]:
     """A recording's name and side are those of Kaldi's ``reco2file_and_channel``, if it has any."""
     from torch_pitchasr.io.transcripts import Said
 
-    utterances = {utterance.id: utterance for utterance in recognition.utterances}
     reader = recognition.engine.reader
-    for name, words in recognition:
-        utterance = utterances[name]
-        channel = reader.reading.channel_label(utterance)
-        if by_recording:
-            start, about = reader.start_seconds(utterance), utterance.columns
-            recording = about.get("recording_id", Path(utterance.source).stem)
-            yield Said(recording, [word.later(start) for word in words], about.get("side", channel))
-        else:
-            yield Said(name, words, channel)
+
+    def said(utterance: Any, words: list[Any]) -> Said:
+        channel, about = reader.reading.channel_label(utterance), utterance.columns
+        if not by_recording:
+            return Said(utterance.id, words, channel)
+        start, file = reader.start_seconds(utterance), Path(utterance.source).stem
+        recording = about.get("recording_id", utterance.id if utterance.is_in_shard else file)
+        return Said(recording, [word.later(start) for word in words], about.get("side", channel))
+
+    return recognition.each(said)

@@ -31,17 +31,17 @@ def resynth(
     from torch_pitchasr.io.outputs import check_suffix
     from torch_pitchasr.vocoders import VOCODERS
 
-    utterances, failures = reading.utterances(inputs), set()
+    corpus, failures = reading.corpus(inputs), set()
     check_suffix(out, ())
     for name in "scores.json", "scores.png":
-        options.check_writable(out if str(out) == "-" else out / name, utterances, streamed=False)
+        options.check_writable(out if str(out) == "-" else out / name, corpus.files, streamed=False)
     names, changes = vocoder or list(VOCODERS), options.parse_settings(settings)
     for name in names:
         vocoder_for(name, 16000, changes)  # A mistake in the last should not wait for the first.
-    quality = QualityReport(utterances, reading, by or ()) if score and speed == 1 else None
+    quality = QualityReport(list(corpus), reading, by or ()) if score and speed == 1 else None
     for name in names:
         report = resynthesize(
-            utterances,
+            corpus,
             out / name,
             name,
             changes,

@@ -47,23 +47,25 @@ def segment(
         min_length=min_length,
         max_length=max_length,
     )
-    utterances, chosen = reading.utterances(inputs), options.chosen_format(context, out, _FILES)
+    corpus, chosen = reading.corpus(inputs), options.chosen_format(context, out, _FILES)
     is_table = out.name == "segments" and not out.is_dir()
     chosen = "kaldi" if is_table and not options.is_stated(context, "format") else chosen
     one_file = options.is_one_file(out, _FILES) or (is_table and chosen == "kaldi")
-    if one_file and chosen == "textgrid" and len(utterances) > 1:
+    if one_file and chosen == "textgrid" and corpus.has_several:
         raise ValueError(f"{out}: a TextGrid is for one input; give a folder")
     detector = read_module(weights, "detector") if weights else pa.SpeechDetector()
     job = Segmentation(detector, rules, reading, running)
     if one_file:
-        options.check_writable(out, utterances, [weights], single_process=True)
-        write_parts(out, (each.encoded(chosen) for each in job.of(utterances)))
+        options.check_writable(out, [*corpus.files, weights], single_process=True)
+        write_parts(out, (each.encoded(chosen) for each in job.of(corpus)))
     elif chosen == "kaldi":
-        options.check_writable(out / "segments", utterances, single_process=True)
+        options.check_writable(out / "segments", corpus.files, single_process=True)
+        if corpus.shards:
+            raise ValueError(f"{corpus.shards[0].path}: Kaldi's tables cannot point into a shard")
         if out.exists() and (held := next(out.iterdir(), None)):
             raise ValueError(f"{out} already holds {held.name}; choose another folder")
-        for name, content in data_directory(list(job.of(utterances))).items():
+        for name, content in data_directory(list(job.of(corpus))).items():
             write_parts(out / name, [content])
     else:
-        options.finish_folder(job.into(out, chosen, utterances), out)
+        options.finish_folder(job.into(out, chosen, corpus), out)
     options.finish(job.engine.failures)

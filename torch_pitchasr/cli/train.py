@@ -53,8 +53,8 @@ def train(
     from torch_pitchasr.data.shards import choose_device
     from torch_pitchasr.io.grammars import read_lexicon
 
-    utterances = reading.utterances(inputs)
-    options.check_writable(out, utterances, [lexicon, noise], streamed=False)
+    corpus = reading.corpus(inputs)
+    options.check_writable(out, [*corpus.files, lexicon, noise], streamed=False)
     if snr and noise is None:
         raise ValueError("--snr needs --noise")
     is_named = frontend in pa.list_frontends()
@@ -69,7 +69,7 @@ def train(
             in_conditions([clip], noises, snr or TRAINING_SNRS, sample_rate)[0] if noises else clip
         )
 
-    clips = ClipsOnDisk(utterances, sample_rate, reading, options.skipping(failures), in_noise)
+    clips = ClipsOnDisk(corpus, sample_rate, reading, options.skipping(failures), in_noise)
     recognizer = pa.train(
         clips,
         front,

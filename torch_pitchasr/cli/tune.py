@@ -66,16 +66,18 @@ def tune(
             f"--{stray.replace('_', '-')} {'does not go with' if for_model else 'needs'} --for"
         )
     if for_model:
-        utterances, held_out = reading.utterances(inputs), reading.utterances(dev or ())
-        options.check_writable(out, utterances + held_out, [noise], False, single_process=True)
+        corpus, held_out = reading.corpus(inputs), reading.corpus(dev or ())
+        options.check_writable(
+            out, [*corpus.files, *held_out.files, noise], False, single_process=True
+        )
         front = pa.tune_for(
             for_model,
-            utterances,
+            corpus,
             noise,
             front=context.params["frontend"],
             snrs=snr,
             language=language,
-            dev=held_out or None,
+            dev=held_out if dev else None,
             reading=reading,
             device=device,
             checkpoint_dir=checkpoints,
@@ -88,11 +90,13 @@ def tune(
     plot = plot or out.with_name(f"{out.name.removesuffix('.safetensors')}.png")
     if plot.suffix.lower() not in (".png", ".svg", ".pdf"):
         raise ValueError(f"{plot}: pictures are written as .png, .svg or .pdf")
-    utterances, held_out = reading.utterances(inputs), reading.utterances(dev or ())
+    corpus, held_out = reading.corpus(inputs), reading.corpus(dev or ())
     for path in out, plot:
-        options.check_writable(path, utterances + held_out, listening.texts, streamed=False)
+        options.check_writable(
+            path, [*corpus.files, *held_out.files, *listening.texts], streamed=False
+        )
     before, failures = listening.load(), list[str]()
-    clips = options.read_clips(utterances, before.sample_rate, reading, failures)
+    clips = options.read_clips(corpus, before.sample_rate, reading, failures)
     held = options.read_clips(held_out, before.sample_rate, reading, failures) if dev else None
     after = pa.tune(
         before,

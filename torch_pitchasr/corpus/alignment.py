@@ -2,7 +2,7 @@
 
 import logging
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -99,19 +99,18 @@ def align_corpus(
     reading: Reading,
     running: Running,
     exact: bool = False,
-) -> tuple[Report, list[dict[str, Any]]]:
+) -> tuple[Report, Callable[[], Iterator[dict[str, Any]]]]:
     """Write a file for each utterance. Running it again completes what is missing.
 
-    It also gives the records of the folder's index, with their scores.
+    It also gives what reads the records of the folder's index, with their scores.
     """
     lexicon = zlib.crc32(repr(list(recognizer.hmm.vocabulary.lexicon.items())).encode())
     settings = {"name": "align", "exact": exact, "pronunciations": lexicon}
     settings |= provenance(recognizer, reading)
     store = Store(out, format, settings, transcribed=True, summary=lambda found: found.summary)
     engine = aligning_engine(recognizer, reading, running, exact)
-    utterances = transcribed(reading.utterances(inputs), reading.encoding, engine.skip)
-    report = fill(store, engine, utterances, lambda whole: whole[0])
-    records = store.finished()
-    if rank() == 0 and (lines := lexicon_lines(record["guessed"] for record in records)):
+    corpus = transcribed(reading.corpus(inputs), reading.encoding, engine.skip)
+    report = fill(store, engine, corpus, lambda whole: whole[0])
+    if rank() == 0 and (lines := lexicon_lines(record["guessed"] for record in store.finished())):
         write_text(out / "guessed.dict", "".join(lines))
-    return report, records
+    return report, store.finished

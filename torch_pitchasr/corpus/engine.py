@@ -22,9 +22,10 @@ from torch_pitchasr.corpus.memory import PeakMemory, release_freed_memory
 from torch_pitchasr.corpus.progress import progress_bar
 from torch_pitchasr.corpus.reading import AudioReader, Block
 from torch_pitchasr.data.clips import length_buckets
-from torch_pitchasr.data.shards import choose_device
+from torch_pitchasr.data.shards import choose_device, own_share, rank, world_size
 from torch_pitchasr.dsp.resample import resample, resampled_lengths
 from torch_pitchasr.io.audio import AudioError
+from torch_pitchasr.io.corpora import Corpus
 from torch_pitchasr.io.utterances import Utterance
 
 T = TypeVar("T")
@@ -53,8 +54,11 @@ class Running:
     memory: float | None = None
     """Megabytes for one batch. The default suits a CPU's cache, or takes a third of a GPU."""
     workers: int = 2
-    """Threads that read audio. A GPU gets four times as many."""
+    """Threads that read audio, and as many that encode and write. A GPU gets four times as many."""
     progress: bool = False
+
+    def threads(self, device: torch.device) -> int:
+        return self.workers * (4 if device.type == "cuda" else 1)
 
     def batch_bytes(self, device: torch.device) -> float:
         if self.memory is None and device.type == "cuda":
@@ -112,14 +116,16 @@ class Engine(Generic[T]):
             self.memory / (self.bytes_per_second or _MOST_BYTES_PER_SECOND), self.longest_batch
         )
 
-    def run(self, utterances: Sequence[Utterance]) -> Iterator[list[tuple[Utterance, list[T]]]]:
+    def run(
+        self, utterances: Iterable[Utterance], total: int | None = None
+    ) -> Iterator[list[tuple[Utterance, list[T]]]]:
         """Groups of utterances in their order, each with the results of its blocks.
 
         One that fails is logged, added to ``failures`` and left out.
         """
         held: list[T | Failure] = []
         with (
-            progress_bar(len(utterances), self.running.progress) as update,
+            progress_bar(total, self.running.progress) as update,
             in_background() as later,
         ):
             for pieces, batches in one_ahead(self._windows(utterances)):
@@ -132,6 +138,13 @@ class Engine(Generic[T]):
                 yield finished
                 update(len(finished) + len(self.failures) - skipped, seconds)
                 self.idle = True
+
+    def run_share(self, corpus: Corpus) -> Iterator[tuple[Utterance, list[T]]]:
+        """Each utterance of this process's share."""
+        share = (utterance for _, utterance in corpus.placed(rank(), world_size()))
+        return chain.from_iterable(
+            self.run(share, None if corpus.shards else len(own_share(corpus.listed)))
+        )
 
     def skip(self, cause: object) -> None:
         self.failures.append(str(cause))
@@ -170,8 +183,7 @@ class Engine(Generic[T]):
 
     def _read_ahead(self, utterances: Iterable[Utterance]) -> Iterator[_Piece]:
         """About a quarter of a window ahead, going by the length of what was read before."""
-        threads = self.running.workers * (4 if self.device.type == "cuda" else 1)
-        if not threads:
+        if not (threads := self.running.threads(self.device)):
             yield from chain.from_iterable(map(self._pieces, utterances))
             return
         left, pending = iter(utterances), deque[Future[Any]]()

@@ -1,6 +1,7 @@
 """Features or pitch tracks of a corpus, written to a folder."""
 
 from collections.abc import Callable, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -11,21 +12,25 @@ from torch import Tensor, nn
 from torch_pitchasr import released
 from torch_pitchasr.corpus.background import in_background
 from torch_pitchasr.corpus.engine import Engine, Report, Running
+from torch_pitchasr.corpus.folder_settings import begun_with
 from torch_pitchasr.corpus.formats import Arrays
+from torch_pitchasr.corpus.parquet_store import store_for
 from torch_pitchasr.corpus.reading import AudioReader, Block, Reading
-from torch_pitchasr.corpus.store import Store, begun_with
-from torch_pitchasr.data.shards import gather, own_share
+from torch_pitchasr.corpus.snr import SpeechAndNoise, snr_of
+from torch_pitchasr.corpus.store import Store
+from torch_pitchasr.data.shards import gather
 from torch_pitchasr.dsp.packaged import LATEST
 from torch_pitchasr.dsp.padding import full_lengths
 from torch_pitchasr.frontends import Frontend, frontend
+from torch_pitchasr.io.corpora import Corpus
 from torch_pitchasr.io.inputs import Inputs
 from torch_pitchasr.io.modules import as_module
 from torch_pitchasr.io.utterances import Utterance
 from torch_pitchasr.io.weights import checksum
 from torch_pitchasr.pitch import PitchTracker, pitch_tracker
 
-FORMATS = ("npz", "kaldi", "htk", "pitchtier")
-EXTRAS = ("mask", "f0", "voicing", "vad", "noise")
+FORMATS = ("npz", "kaldi", "htk", "parquet", "pitchtier")
+EXTRAS = ("mask", "f0", "voicing", "vad", "noise", "snr")
 
 
 def extract(
@@ -45,9 +50,10 @@ def extract(
 
     Args:
         module: The module, or the file that ``pa.save`` wrote of it.
-        format: ``npz``, ``kaldi``, ``htk``, or for a tracker Praat's ``pitchtier``.
+        format: ``npz``, ``kaldi``, ``htk``, ``parquet``, or for a tracker Praat's ``pitchtier``.
         extras: What to save beside a front end's features: ``mask``, ``f0``, ``voicing``, ``vad``
-            (0 silent, 1 unvoiced, 2 voiced) or ``noise`` (its log spectrum).
+            (0 silent, 1 unvoiced, 2 voiced), ``noise`` (its log spectrum) or ``snr`` (one
+            estimate for the utterance, in decibels).
     """
     if format not in FORMATS:
         raise ValueError(f"unknown format {format!r}; choose from {', '.join(FORMATS)}")
@@ -56,8 +62,13 @@ def extract(
     check_format(module, format)
     engine = framed_engine(module, extras, reading, running or Running())
     settings = module.describe() | {"extras": sorted(set(extras))} | provenance(module, reading)
-    store = Store(Path(out), format, settings, module.framing)
-    return fill(store, engine, reading.utterances(inputs), join_blocks)
+    store = store_for(Path(out), format, settings, module.framing, summary=_summary)
+    return fill(store, engine, reading.corpus(inputs), join_blocks)
+
+
+def _summary(arrays: Arrays) -> dict[str, float]:
+    numbers = {name: round(array.item(), 2) for name, array in arrays.items() if not array.ndim}
+    return {"length": len(next(iter(arrays.values())))} | numbers
 
 
 def check_format(module: Frontend | PitchTracker, format: str) -> None:
@@ -72,21 +83,27 @@ def framed_engine(
     if unknown := [name for name in extras if name not in EXTRAS]:
         raise ValueError(f"unknown extra {unknown[0]!r}; choose from {', '.join(EXTRAS)}")
 
+    framed = [name for name in extras if name != "snr"]
+
     def compute(waveform: Tensor, lengths: Tensor, blocks: list[Block]) -> list[Arrays]:
-        tensors, frames = _tensors(module, extras, waveform, lengths)
+        tensors, frames = _tensors(module, framed, waveform, lengths)
         arrays = {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
         kept = (block.kept(module.framing.hop_length) for block in blocks)
-        return [
+        results = [
             {name: array[item, :count][span] for name, array in arrays.items()}
             for item, (count, span) in enumerate(zip(frames.tolist(), kept, strict=True))
         ]
+        if powers is None:
+            return results
+        return [own | {"snr": parts} for own, parts in zip(results, powers(blocks), strict=True)]
 
     engine = Engine(compute, reader_for(module, reading), running)
     module.to(engine.device)
-    if extras:  # A dry run finds one that this front end lacks before anything is written.
+    powers = SpeechAndNoise(engine.device) if "snr" in extras else None
+    if framed:  # A dry run finds one that this front end lacks before anything is written.
         silence = torch.zeros(1, module.framing.frame_length, device=engine.device)
         with torch.no_grad():
-            _tensors(module, extras, silence, full_lengths(silence))
+            _tensors(module, framed, silence, full_lengths(silence))
     return engine
 
 
@@ -117,9 +134,11 @@ def _tensors(
 
 
 def join_blocks(blocks: list[Arrays]) -> Arrays:
-    if len(blocks) == 1:
-        return blocks[0]
-    return {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
+    """Until here, ``snr`` holds the powers that it comes from."""
+    whole = blocks[0]
+    if len(blocks) > 1:
+        whole = {name: np.concatenate([block[name] for block in blocks]) for name in whole}
+    return whole | {"snr": snr_of(whole["snr"])} if "snr" in whole else whole
 
 
 def _as_in_folder(module: Frontend | PitchTracker, folder: Path) -> Frontend | PitchTracker:
@@ -150,20 +169,18 @@ def provenance(module: nn.Module, reading: Reading) -> dict[str, Any]:
 
 
 def fill(
-    store: Store,
-    engine: Engine[Any],
-    utterances: Sequence[Utterance],
-    finish: Callable[[list[Any]], Any],
+    store: Store, engine: Engine[Any], corpus: Corpus, finish: Callable[[list[Any]], Any]
 ) -> Report:
     """Run the engine on this process's share of what the store lacks."""
 
     def write(group: list[tuple[Utterance, list[Any]]]) -> None:
-        store.write({utterance.id: finish(blocks) for utterance, blocks in group})
+        store.write([(utterance, finish(blocks)) for utterance, blocks in group])
 
     unread = len(engine.failures)  # Every process has met these, and none is among the missing.
-    with store.filling(utterances) as (missing, reused), in_background() as later:
-        for group in engine.run(own_share(missing)):
+    threads = engine.running.threads(engine.device)
+    with store.filling(corpus, threads) as missing, in_background() as later:
+        for group in engine.run(missing, None if corpus.shards else len(store.listed_missing)):
             later(write, group)
-    shares = gather(engine.failures[unread:] + store.failures)
-    failures = [failure for share in shares for failure in share]
-    return Report(len(missing) - len(failures), reused, engine.failures[:unread] + failures)
+    shares = gather(Report(store.done, store.reused, engine.failures[unread:] + store.failures))
+    done, reused, failures = zip(*shares, strict=True)
+    return Report(sum(done), sum(reused), [*engine.failures[:unread], *chain(*failures)])

@@ -16,6 +16,7 @@ from torch_pitchasr.io.encoding import audio_bytes
 from torch_pitchasr.io.htk_features import htk_bytes
 from torch_pitchasr.io.kaldi import archive
 from torch_pitchasr.io.praat import pitch_tier
+from torch_pitchasr.io.scratch import Names
 from torch_pitchasr.io.segmentations import Segmented
 from torch_pitchasr.io.transcripts import ctm
 from torch_pitchasr.io.utterances import escape
@@ -29,6 +30,7 @@ KALDI_FILES = (
     "vad.scp",
     "noise.scp",
     "frame_shift",
+    "utt2snr",
 )
 _LABEL_SUFFIXES = {"textgrid": ".TextGrid"} | {
     format: f".{format}" for format in ("ctm", "json", "jsonl", "rttm", "srt", "vtt")
@@ -47,21 +49,22 @@ class Encoded(NamedTuple):
     """Why the format cannot hold an utterance."""
 
 
-def file_stems(ids: Iterable[str]) -> dict[str, str]:
-    """A file name for each id that stays in its folder, and is its own even if case is ignored."""
-    stems, taken = {}, set()
-    for name in ids:
-        stem = escape(name, r'^\.|[%/\\:*?"<>|\x00-\x1f]')
-        if stem.casefold() in taken or len(stem.encode()) > _MAX_NAME_BYTES:
-            digest = hashlib.sha256(name.encode()).hexdigest()[:16]
-            stem = f"{stem.encode()[:100].decode(errors='ignore')}%-{digest}"
-        taken.add(stem.casefold())
-        stems[name] = stem
-    return stems
+def file_stem(name: str, taken: Names) -> str:
+    """A file name for an id that stays in its folder, and is its own even if case is ignored."""
+    stem = escape(name, r'^\.|[%/\\:*?"<>|\x00-\x1f]')
+    if len(stem.encode()) <= _MAX_NAME_BYTES and taken.claim(stem.casefold(), name):
+        return stem
+    digest = hashlib.sha256(name.encode()).hexdigest()[:16]
+    return f"{stem.encode()[:100].decode(errors='ignore')}%-{digest}"
 
 
 Files = dict[str, tuple[str, bytes]]
 """For each thing that an utterance has, the name of its file and what that holds."""
+
+
+def framed(arrays: Arrays) -> Arrays:
+    """Without single numbers, which some formats leave to the index."""
+    return {name: array for name, array in arrays.items() if array.ndim}
 
 
 def _npz(stem: str, arrays: Arrays, framing: Framing) -> Files:
@@ -79,7 +82,7 @@ def _htk(stem: str, arrays: Arrays, framing: Framing) -> Files:
             f"{name}/{stem}.htk" if index else f"{stem}.htk",
             htk_bytes(array, framing.true.hop_duration),
         )
-        for index, (name, array) in enumerate(arrays.items())
+        for index, (name, array) in enumerate(framed(arrays).items())
     }
 
 
@@ -108,28 +111,40 @@ _PER_UTTERANCE: dict[str, Callable[[str, Any, Any], Files]] = {
 
 
 def encode(
-    format: str, group: dict[str, Any], stems: dict[str, str], framing: Framing | None
+    format: str,
+    group: dict[str, Any],
+    stems: dict[str, str],
+    framing: Framing | None,
+    spread: Callable[..., Iterable[Any]] = map,
 ) -> Encoded:
-    """The files for a group of utterances. Kaldi's format has one archive for each array."""
-    encoded = Encoded({}, {}, {})
-    if format == "kaldi" and group:
-        tag = f"{time.time_ns():x}-{rank()}"
-        for kind in next(iter(group.values())):
-            path = f"{kaldi_table(kind)}.{tag}.ark"
-            encoded.files[path], offsets = archive(
-                {name: arrays[kind] for name, arrays in group.items()}
-            )
-            for name, offset in offsets.items():
-                encoded.locations.setdefault(name, {})[kind] = path, offset
-        return encoded
-    for name, arrays in group.items():
+    """The files for a group of utterances. ``spread`` may be the `map` of some threads."""
+    if format == "kaldi":
+        return _archives(group)
+
+    def files_of(name: str) -> Files | ValueError:
         try:
-            files = _PER_UTTERANCE[format](stems[name], arrays, framing)
+            return _PER_UTTERANCE[format](stems[name], group[name], framing)
         except ValueError as error:
-            encoded.failures[name] = str(error)
-            continue
-        encoded.files.update(files.values())
-        encoded.locations[name] = {kind: (path, 0) for kind, (path, _) in files.items()}
+            return error
+
+    encoded = Encoded({}, {}, {})
+    for name, files in zip(group, spread(files_of, group), strict=True):
+        if isinstance(files, ValueError):
+            encoded.failures[name] = str(files)
+        else:
+            encoded.files.update(files.values())
+            encoded.locations[name] = {kind: (path, 0) for kind, (path, _) in files.items()}
+    return encoded
+
+
+def _archives(group: dict[str, Arrays]) -> Encoded:
+    """One for each array."""
+    encoded, tag = Encoded({}, {}, {}), f"{time.time_ns():x}-{rank()}"
+    for kind in framed(next(iter(group.values()), {})):
+        path = f"{kaldi_table(kind)}.{tag}.ark"
+        encoded.files[path], offsets = archive({name: own[kind] for name, own in group.items()})
+        for name, offset in offsets.items():
+            encoded.locations.setdefault(name, {})[kind] = path, offset
     return encoded
 
 

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 
 @contextmanager
-def progress_bar(total: int, visible: bool) -> Iterator[Callable[[int, float], None]]:
+def progress_bar(total: int | None, visible: bool) -> Iterator[Callable[[int, float], None]]:
     """Yields ``update(utterances just finished, their seconds of audio)``."""
     if not visible:
         yield lambda _count, _seconds: None

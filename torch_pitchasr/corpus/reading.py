@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,10 +18,21 @@ from torch_pitchasr.dsp.blocks import BLOCK_SECONDS, CONTEXT_SECONDS, WHOLE_SECO
 from torch_pitchasr.dsp.boundary import LOUDEST, WRONG_SCALE
 from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.dsp.resample import resample, resampled_lengths
-from torch_pitchasr.io.audio import AudioError, AudioFile, Channel, RawFormat, open_audio, spooled
-from torch_pitchasr.io.inputs import Inputs, read_inputs
-from torch_pitchasr.io.utterances import Utterance
+from torch_pitchasr.io.audio import (
+    AUDIO_SUFFIXES,
+    AudioError,
+    AudioFile,
+    Channel,
+    RawFormat,
+    open_audio,
+    spooled,
+)
+from torch_pitchasr.io.corpora import Corpus
+from torch_pitchasr.io.decoding import Decoded
+from torch_pitchasr.io.inputs import Inputs, read_corpus
+from torch_pitchasr.io.utterances import Samples, Utterance
 
+_USUAL_RATE = 16000
 _OVERSHOOT_SECONDS = 0.5  # As in Kaldi: how far a segment may end past its recording.
 
 
@@ -36,9 +48,15 @@ class Reading:
     """Of manifests that have no byte-order mark and are not UTF-8."""
     allow_pipes: bool = False
     """Let the shell run the commands in a ``wav.scp``."""
+    sample_rate: int | None = None
+    """Of clips and other samples that do not say. The default is the module's, or else 16 kHz."""
+
+    def corpus(self, inputs: Inputs) -> Corpus:
+        return read_corpus(inputs, encoding=self.encoding, allow_pipes=self.allow_pipes)
 
     def utterances(self, inputs: Inputs) -> list[Utterance]:
-        return read_inputs(inputs, encoding=self.encoding, allow_pipes=self.allow_pipes)
+        """All at once, and so with all the audio of any shards."""
+        return list(self.corpus(inputs))
 
     def channel_of(self, utterance: Utterance) -> Channel:
         return self.channel if utterance.channel is None else utterance.channel
@@ -154,10 +172,8 @@ class AudioReader:
     def _open(self, utterance: Utterance) -> Iterator[tuple[AudioFile, int, int]]:
         """The recording, and the span of the utterance's samples in it."""
         channel = self.reading.channel_of(utterance)
-        source, label = utterance.source, utterance.label
-        path = self._seekable(source) if isinstance(source, Path) else self._run(source, label)
-        raw = self.reading.raw if isinstance(source, Path) else None
-        with open_audio(path, channel, raw, label, utterance.archive_offset) as audio:
+        source, raw = self._audio_of(utterance)
+        with open_audio(source, channel, raw, utterance.label, utterance.archive_offset) as audio:
             rate = audio.sample_rate
             if rate < self.lowest_rate:
                 raise ValueError(f"its rate of {rate} Hz is under {self.lowest_rate} Hz")
@@ -167,6 +183,27 @@ class AudioReader:
             if not start < min(end, duration) or end > duration + _OVERSHOOT_SECONDS:
                 raise ValueError(f"the segment {start:g}-{end:g} s does not fit in {duration:g} s")
             yield audio, round(start * rate), min(audio.length, round(end * rate))
+
+    def _audio_of(self, utterance: Utterance) -> tuple[Path | bytes | Decoded, RawFormat | None]:
+        source, row = utterance.source, utterance.row
+        if row is not None and row.problem:
+            raise AudioError(f"{utterance.label}: {row.problem}")
+        if row is not None and isinstance(row.audio, bytes):
+            return row.audio, None if row.suffix in AUDIO_SUFFIXES else self.reading.raw
+        if row is not None and isinstance(row.audio, Samples):
+            return self._loaded(row.audio, utterance.label), None
+        if isinstance(source, Path):
+            return self._seekable(source), self.reading.raw
+        return self._run(source, utterance.label), None
+
+    def _loaded(self, samples: Samples, label: str) -> Decoded:
+        usual = self.framing.sample_rate if self.framing else _USUAL_RATE
+        try:
+            channels = np.asarray(samples.load(), np.float32)
+        except Exception as error:  # lhotse passes on whatever its back ends raise.
+            raise AudioError(f"{label}: {str(error).strip().partition(chr(10))[0]}") from error
+        rate = samples.sample_rate or self.reading.sample_rate or usual
+        return Decoded(channels.T, rate, "FLOAT")
 
     def _seekable(self, path: Path) -> Path:
         """A pipe can be read only once, so what it held is kept."""

@@ -1,19 +1,24 @@
 """The words of a corpus."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from itertools import chain
 from pathlib import Path
+from typing import TypeVar
 
 from torch import Tensor
 
 from torch_pitchasr.corpus.engine import Engine, Running
 from torch_pitchasr.corpus.extraction import reader_for
 from torch_pitchasr.corpus.reading import Block, Reading
-from torch_pitchasr.data.shards import gather, own_share, world_size
+from torch_pitchasr.data.shards import gather, rank, world_size
+from torch_pitchasr.io.corpora import Place
 from torch_pitchasr.io.inputs import Inputs
+from torch_pitchasr.io.utterances import Utterance
 from torch_pitchasr.recognizer import Recognizer
 from torch_pitchasr.search.phrases import Heard
 from torch_pitchasr.search.words import Word, without_overlaps
 
+T = TypeVar("T")
 # Neighbouring blocks can place a word on different sides of their boundary.
 _BOUNDARY_SLACK = 0.3
 
@@ -36,7 +41,7 @@ class Recognition:
         n_best: int = 1,
     ) -> None:
         reading, self.n_best = reading or Reading(), n_best
-        self.utterances = reading.utterances(inputs)
+        self.corpus = reading.corpus(inputs)
         if not isinstance(recognizer, Recognizer):
             recognizer = Recognizer.load(recognizer)
         self.recognizer = recognizer
@@ -52,16 +57,25 @@ class Recognition:
         return list(map(_own_words, self.recognizer.hear(waveform, lengths), blocks))
 
     def __iter__(self) -> Iterator[tuple[str, list[Word]]]:
-        groups = self.engine.run(own_share(self.utterances))
-        results = (
-            (utterance.id, _joined(blocks)) for group in groups for utterance, blocks in group
-        )
+        return self.each(lambda utterance, words: (utterance.id, words))
+
+    def each(self, result: Callable[[Utterance, list[Word]], T]) -> Iterator[T]:
+        """What ``result`` makes of each utterance and its words."""
         if world_size() == 1:
-            yield from results
+            yield from (result(u, _joined(own)) for u, own in self.engine.run_share(self.corpus))
             return
-        merged = {name: words for share in gather(list(results)) for name, words in share}
-        self.failures = [failure for share in gather(self.engine.failures) for failure in share]
-        yield from ((u.id, merged[u.id]) for u in self.utterances if u.id in merged)
+        places: dict[str, Place] = {}
+
+        def share() -> Iterator[Utterance]:
+            for place, utterance in self.corpus.placed(rank(), world_size()):
+                places[utterance.id] = place
+                yield utterance
+
+        finished = chain.from_iterable(self.engine.run(share()))
+        shares = gather({places.pop(u.id): result(u, _joined(own)) for u, own in finished})
+        self.failures = list(chain(*gather(self.engine.failures)))
+        merged = {place: own for share in shares for place, own in share.items()}
+        yield from (merged[place] for place in sorted(merged))
 
 
 def _own_words(words: list[Word], block: Block) -> list[Word]:

@@ -1,6 +1,6 @@
 """The stretches of speech in a corpus."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +11,7 @@ from torch_pitchasr.corpus.extraction import fill, provenance
 from torch_pitchasr.corpus.reading import AudioReader, Block, Reading
 from torch_pitchasr.corpus.store import Store
 from torch_pitchasr.detector import SpeechDetector
+from torch_pitchasr.io.corpora import Corpus
 from torch_pitchasr.io.segmentations import Segmented
 from torch_pitchasr.io.utterances import Utterance
 from torch_pitchasr.segments import Segmenting
@@ -41,14 +42,14 @@ class Segmentation:
         end = first + (len(probability) - 1) * hop + framing.true.frame_duration
         return Segmented(utterance, channel if isinstance(channel, int) else None, segments, end)
 
-    def of(self, utterances: Sequence[Utterance]) -> Iterator[Segmented]:
-        return (self._joined(parts) for group in self.engine.run(utterances) for _, parts in group)
+    def of(self, corpus: Corpus) -> Iterator[Segmented]:
+        return (self._joined(parts) for _, parts in self.engine.run_share(corpus))
 
-    def into(self, folder: Path, format: str, utterances: Sequence[Utterance]) -> Report:
+    def into(self, folder: Path, format: str, corpus: Corpus) -> Report:
         """A file for each. Running it again completes what is missing."""
         settings = {
             "name": "segment",
             **vars(self.rules),
             **provenance(self.detector, self.reading),
         }
-        return fill(Store(folder, format, settings), self.engine, utterances, self._joined)
+        return fill(Store(folder, format, settings), self.engine, corpus, self._joined)

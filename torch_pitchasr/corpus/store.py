@@ -4,73 +4,48 @@ Every file appears whole or not at all. A group's record is written before its f
 utterance is finished exactly when it has a record of its present source and those files exist.
 """
 
-import hashlib
+import functools
 import json
 import logging
-import time
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from filelock import FileLock, Timeout
 
-from torch_pitchasr import __version__, released
-from torch_pitchasr.corpus.formats import (
-    FORMAT_VERSION,
-    KALDI_FILES,
-    encode,
-    file_stems,
-    kaldi_table,
-)
+from torch_pitchasr.corpus.folder_settings import MANIFEST, check_settings, write_manifest
+from torch_pitchasr.corpus.formats import KALDI_FILES, Encoded, encode, file_stem, kaldi_table
+from torch_pitchasr.corpus.journal import Journal, Record
 from torch_pitchasr.corpus.resuming import (
-    Record,
+    origin_of,
+    recorded_id,
     stretch_of,
     with_recorded_ids,
     without_own_outputs,
 )
-from torch_pitchasr.data.shards import gather, rank
+from torch_pitchasr.data.shards import gather, own_share, rank, world_size
 from torch_pitchasr.dsp.framing import Framing
-from torch_pitchasr.io.atomic import PARTIAL_SUFFIX, STANDARD_STREAM, write_bytes, write_text
+from torch_pitchasr.io.atomic import PARTIAL_SUFFIX, STANDARD_STREAM, write_bytes, write_lines
+from torch_pitchasr.io.corpora import Corpus
 from torch_pitchasr.io.encoding import WRITTEN_SUFFIXES
 from torch_pitchasr.io.kaldi import kaldi_key
-from torch_pitchasr.io.outputs import check_suffix
+from torch_pitchasr.io.outputs import JOURNAL, check_suffix
+from torch_pitchasr.io.scratch import Names
 from torch_pitchasr.io.utterances import Utterance
 
 logger = logging.getLogger("torch_pitchasr")
 
-
-class Work(NamedTuple):
-    missing: list[Utterance]
-    reused: int
-
-
-def _origin(utterance: Utterance, transcribed: bool) -> Record:
-    """What an output was made from. If any of it changes, the output is made again."""
-    source, stamp = utterance.source, None
-    if isinstance(source, Path):
-        try:
-            if source == STANDARD_STREAM or source.is_fifo():
-                stamp = [0, time.time_ns()]  # What a pipe holds is new each time.
-            else:
-                status = source.stat()
-                source, stamp = source.absolute(), [status.st_size, status.st_mtime_ns]
-        except (OSError, ValueError):
-            pass  # Reading it will say why.
-    channel = list(utterance.channel) if isinstance(utterance.channel, tuple) else utterance.channel
-    words = transcribed and hashlib.sha256(repr(utterance.transcript).encode()).hexdigest()[:16]
-    rare = {"in_samples": utterance.in_samples, "offset": utterance.archive_offset, "words": words}
-    origin = {"source": str(source), "stamp": stamp, "start": utterance.start, "end": utterance.end}
-    return origin | {"channel": channel} | {name: value for name, value in rare.items() if value}
+INDEX = "index.jsonl"
+Group = Sequence[tuple[Utterance, Any]]
+"""Utterances with their outputs."""
 
 
-def begun_with(folder: Path) -> str | None:
-    """The checksum of the weights that made what a folder holds, if it says."""
-    try:
-        return json.loads((folder / "manifest.json").read_bytes())["settings"]["weights"]
-    except (OSError, ValueError, KeyError, TypeError):
-        return None
+def _labels(utterance: Utterance) -> Record:
+    text = {} if utterance.words is None else {"text": utterance.transcript.text}
+    return text | ({"speaker": utterance.speaker} if utterance.speaker else {})
 
 
 class Store:
@@ -90,168 +65,173 @@ class Store:
         if folder == STANDARD_STREAM:
             raise ValueError("this job writes a folder, which standard output cannot hold")
         check_suffix(folder, ())
-        self.folder, self.format, self.framing, self.transcribed = (
-            folder,
-            format,
-            framing,
-            transcribed,
-        )
-        settings = settings if framing is None else settings | vars(framing.true)
-        self.manifest = json.loads(
-            json.dumps({"format": format, "format_version": FORMAT_VERSION, "settings": settings})
-        )
-        self.summary = summary
-        self.journal = folder / ".progress"
-        self.records: dict[str, Record] = {}
-        self.written: set[str] = set()
-        """Every file that any record has claimed, also for an output that was made again since."""
-        self.journal_is_whole = True
-        self.failures: list[str] = []
+        self.folder, self.format, self.framing = folder, format, framing
+        self.settings = settings if framing is None else settings | vars(framing.true)
+        self.transcribed, self.summary = transcribed, summary
+        self.journal, self._stems = Journal(folder / JOURNAL), Names()
+        self.origins: dict[str, Record] = {}
+        """Of all that is listed, and of the rows that are under way."""
+        self.done, self.reused, self.failures = 0, 0, list[str]()
 
     @contextmanager
-    def filling(self, utterances: Sequence[Utterance]) -> Iterator[Work]:
-        """Yields the utterances still missing, and writes the index once every process is done."""
-        self._check_settings()
-        self.journal.mkdir(parents=True, exist_ok=True)
-        lock = FileLock(self.journal / "lock", timeout=0)
+    def filling(self, corpus: Corpus, workers: int = 1) -> Iterator[Iterator[Utterance]]:
+        """Yields this process's share of what is missing. The index follows when all are done."""
+        self._check_folder()
+        self.journal.folder.mkdir(parents=True, exist_ok=True)
+        lock = FileLock(self.journal.folder / "lock", timeout=0)
         try:
             if rank() == 0:
                 lock.acquire()
                 self._prepare()
             gather(None)
-            self._read_journal()
-            utterances = self._adopted(utterances)
-            missing = [utterance for utterance in utterances if not self._is_finished(utterance.id)]
-            self._check_vacant(missing)
+            self._adopt(corpus)
+            self.listed_missing = own_share(list(filter(self._is_missing, self.corpus.listed)))
+            self.reused *= rank() == 0  # Every process has counted those that are listed.
             gather(None)  # Nobody writes until all agree on what is missing.
-            yield Work(missing, len(utterances) - len(missing))
+            with ThreadPoolExecutor(max(1, workers)) as self._threads:
+                yield chain(self.listed_missing, self._missing_rows())
+                self.flush()
             gather(None)
             if rank() == 0:
-                self._write_index()
+                self._finish()
         except Timeout as error:
             raise ValueError(f"{self.folder}: another run is writing there") from error
         finally:
             lock.release()
 
-    def _adopted(self, utterances: Sequence[Utterance]) -> list[Utterance]:
-        if self.records:
-            utterances = without_own_outputs(utterances, self.folder, self.written)
-            origins = [_origin(utterance, False) for utterance in utterances]
-            utterances = with_recorded_ids(utterances, origins, self.records)
-        new = (utterance.id for utterance in utterances if utterance.id not in self.records)
-        self.stems = file_stems([*self.records, *new])
-        self.origins = {u.id: _origin(u, self.transcribed) for u in utterances}
-        self.made_ids = {utterance.id for utterance in utterances if utterance.id_is_made}
-        return list(utterances)
-
     def _files_of_its_kind(self) -> Iterator[Path]:
         suffixes = {"wav": WRITTEN_SUFFIXES, "kaldi": ()}.get(self.format, (f".{self.format}",))
         return (path for path in self.folder.glob("*") if path.suffix.lower() in suffixes)
 
-    def _check_vacant(self, missing: Sequence[Utterance]) -> None:
-        """Somebody may have put a file of their own where an output would go."""
-        stems = {self.stems[utterance.id].casefold() for utterance in missing}
-        for path in self._files_of_its_kind() if stems and self.journal_is_whole else ():
-            if path.stem.casefold() in stems and path.name not in self.written:
-                raise ValueError(f"{path} was not written by this job; choose another folder")
-
-    def write(self, group: dict[str, Any]) -> None:
-        """An output that its format cannot hold is named, and costs no other."""
-        files, locations, failures = encode(self.format, group, self.stems, self.framing)
-        for name, cause in failures.items():
-            self.failures.append(f"{name} ({self.origins[name]['source']}): {cause}")
-            logger.warning("skipped %s", self.failures[-1])
-        if not files:
-            return
-        for path in files:
-            (self.folder / path).unlink(missing_ok=True)  # Or the new record would vouch for it.
-        records = [
-            {"id": name, **self.origins[name], "files": places, **self.summary(group[name])}
-            for name, places in locations.items()
-        ]
-        write_text(self.journal / f"{time.time_ns()}-{rank()}.json", json.dumps(records))
-        for path, content in files.items():
-            write_bytes(self.folder / path, content)
-
-    def _check_settings(self) -> None:
-        path = self.folder / "manifest.json"
-        if not path.exists():
-            tables = [self.folder / "index.jsonl"]
-            if self.format == "kaldi":
-                tables += [self.folder / name for name in KALDI_FILES]
-            if found := next(chain(self._files_of_its_kind(), filter(Path.exists, tables)), None):
-                raise ValueError(f"{found} was not written by this job; choose another folder")
-            return
-        try:
-            earlier = json.loads(path.read_bytes())
-            before = {
-                **released.recorded_settings(earlier["settings"]),
-                "format": earlier["format"],
-                "format_version": earlier["format_version"],
-            }
-        except (ValueError, KeyError, TypeError) as error:
-            raise ValueError(f"{path}: damaged, or not written by pitchasr") from error
-        now = {
-            "changes": {},
-            **self.manifest["settings"],
-            "format": self.format,
-            "format_version": FORMAT_VERSION,
-        }
-        # A setting that the earlier release did not have keeps that release's behaviour by default.
-        if changed := [name for name in before if before[name] != now.get(name)]:
-            details = ", ".join(
-                f"{name} was {before[name]!r}, is {now.get(name)!r}" for name in changed[:4]
-            )
-            raise ValueError(
-                f"{self.folder} was written with other settings ({details}); choose another folder"
-            )
+    def _check_folder(self) -> None:
+        if (self.folder / MANIFEST).exists():
+            return check_settings(self.folder, self.format, self.settings)
+        tables = [self.folder / name for name in (INDEX, *KALDI_FILES * (self.format == "kaldi"))]
+        if found := next(chain(self._files_of_its_kind(), filter(Path.exists, tables)), None):
+            raise ValueError(f"{found} was not written by this job; choose another folder")
 
     def _prepare(self) -> None:
         for partial in self.folder.rglob(f".*{PARTIAL_SUFFIX}"):
             partial.unlink()
-        if not (path := self.folder / "manifest.json").exists():
-            write_text(
-                path, json.dumps(self.manifest | {"torch_pitchasr": __version__}, indent=2) + "\n"
-            )
+        if not (self.folder / MANIFEST).exists():
+            write_manifest(self.folder, self.format, self.settings)
 
-    def _read_journal(self) -> None:
-        for path in sorted(self.journal.glob("*.json")):
-            try:
-                for record in json.loads(path.read_bytes()):
-                    self.written.update(name for name, _ in record["files"].values())
-                    self.records[record["id"]] = record
-            except (ValueError, KeyError, TypeError):
-                # A power cut can empty a file. Its utterances are simply made again.
-                self.journal_is_whole = False
+    def _adopt(self, corpus: Corpus) -> None:
+        self.journal.read()
+        if self.journal:
+            corpus = without_own_outputs(corpus, self.folder, self.journal.has_written)
+            origins = [origin_of(utterance) for utterance in corpus.listed]
+            corpus = corpus.replaced(listed=with_recorded_ids(corpus.listed, origins, self.journal))
+        for name in self.journal:
+            file_stem(name, self._stems)
+        self.corpus, self.origins = corpus, {u.id: self.origin(u) for u in corpus.listed}
+        self._listed = {utterance.id: utterance for utterance in corpus.listed}
+        self._stamps = {str(shard.path.absolute()): shard.stamp for shard in corpus.shards}
+        made = [u.id for u in corpus.listed if u.id_is_made] if self.journal else []
+        self._unnamed = {stretch_of(self.origins[name]) for name in made}
+        ours = self._files_of_its_kind() if self.journal.is_whole else ()
+        self._strays = {p.stem.casefold(): p for p in ours if not self.journal.has_written(p.name)}
+        self._exists = functools.lru_cache(64)(lambda path: (self.folder / path).is_file())
 
-    def _is_finished(self, name: str) -> bool:
-        record = self.records.get(name)
-        if record is None or not self.origins.get(name, {}).items() <= record.items():
+    def origin(self, utterance: Utterance) -> Record:
+        return origin_of(utterance, utterance.transcript if self.transcribed else None)
+
+    def _is_finished(self, record: Record | None, origin: Record) -> bool:
+        if record is None or not origin.items() <= record.items():
             return False
-        return all(
-            (self.folder / path).is_file()
-            for path in {path for path, _ in record["files"].values()}
-        )
+        return all(self._exists(path) for path, _ in record["files"].values())
 
-    def finished(self) -> list[Record]:
-        return [self.records[name] for name in sorted(self.records) if self._is_finished(name)]
+    def _is_missing(self, utterance: Utterance) -> bool:
+        if self._is_finished(self.journal.get(utterance.id), self.origins[utterance.id]):
+            self.reused += 1
+            return False
+        # Somebody may have put a file of their own where the output would go.
+        if stray := self._strays.get(file_stem(utterance.id, self._stems).casefold()):
+            raise ValueError(f"{stray} was not written by this job; choose another folder")
+        return True
 
-    def _write_index(self) -> None:
-        self._read_journal()
-        finished = self.finished()
-        if earlier := [record for record in finished if record["id"] not in self.origins]:
-            # Release 0.2.0 could leave one recording under two ids.
-            present = {stretch_of(self.origins[name]) for name in self.made_ids}
-            doubles = {record["id"] for record in earlier if stretch_of(record) in present}
-            finished = [record for record in finished if record["id"] not in doubles]
-        write_text(self.folder / "index.jsonl", "".join(json.dumps(r) + "\n" for r in finished))
-        if self.format == "kaldi" and finished and self.framing is not None:
-            write_text(self.folder / "frame_shift", f"{self.framing.true.hop_duration:.10g}\n")
-            finished.sort(key=lambda record: kaldi_key(record["id"]).encode())
-            for array in finished[0]["files"]:
-                places = ((kaldi_key(r["id"]), *r["files"][array]) for r in finished)
-                lines = (
-                    f"{key} {self.folder.absolute() / path}:{offset}\n"
-                    for key, path, offset in places
-                )
-                write_text(self.folder / f"{kaldi_table(array)}.scp", "".join(lines))
+    def _missing_rows(self) -> Iterator[Utterance]:
+        for _, utterance in self.corpus.rows(rank(), world_size()):
+            if utterance.row is not None and utterance.row.problem:
+                yield utterance
+                continue
+            origin = self.origin(utterance)
+            if (name := recorded_id(utterance.id, origin, self.journal)) != utterance.id:
+                utterance = utterance.replaced(id=name)
+            self.origins[name] = origin
+            if self._is_missing(utterance):
+                yield utterance
+            else:
+                del self.origins[name]
+
+    def write(self, group: Group) -> None:
+        outputs = {utterance.id: output for utterance, output in group}
+        stems = {name: file_stem(name, self._stems) for name in outputs}
+        self.commit(group, encode(self.format, outputs, stems, self.framing, self._threads.map))
+
+    def flush(self) -> None:
+        """Write whatever has been held back."""
+
+    def commit(self, group: Group, encoded: Encoded) -> None:
+        """An output that its format cannot hold is named, and costs no other."""
+        records = []
+        for utterance, output in group:
+            name = utterance.id
+            origin = self.origins[name] if name in self._listed else self.origins.pop(name)
+            if name in encoded.failures:
+                self.failures.append(f"{name} ({origin['source']}): {encoded.failures[name]}")
+                logger.warning("skipped %s", self.failures[-1])
+                continue
+            about = _labels(utterance) | self.summary(output)
+            records.append({"id": name, **origin, "files": encoded.locations[name], **about})
+        if not records:
+            return
+        paths = [self.folder / path for path in encoded.files]
+        for path in paths:
+            path.unlink(missing_ok=True)  # Or the new record would vouch for it.
+        self.journal.append(records)
+        list(self._threads.map(write_bytes, paths, encoded.files.values()))
+        self.done += len(records)
+
+    def _finish(self) -> None:
+        for earlier, later in self.journal.read():
+            self.failures.append(
+                f"{earlier['source']} and {later['source']} both have the id {later['id']!r}; "
+                "run this again to give each its own"
+            )
+            logger.warning("skipped one row: %s", self.failures[-1])
+            self.done -= 1
+            for path, _ in earlier["files"].values() if earlier["files"] == later["files"] else ():
+                (self.folder / path).unlink(missing_ok=True)  # It may be of either.
+        self._exists.cache_clear()
+        self.write_index()
+
+    def finished(self, key: Callable[[str], str] = str) -> Iterator[Record]:
+        """Also those of inputs that only an earlier run was given."""
+        for record in filter(self.is_current, self.journal.in_order(key)):
+            utterance = self._listed.get(record["id"])
+            yield record | _labels(utterance) if utterance else record
+
+    def is_current(self, record: Record) -> bool:
+        if record["id"] in self._listed:
+            return self._is_finished(record, self.origins[record["id"]])
+        if "row" in record and record["source"] in self._stamps:
+            return self._is_finished(record, {"stamp": self._stamps[record["source"]]})
+        # Release 0.2.0 could leave one recording under two ids.
+        is_double = bool(self._unnamed) and stretch_of(record) in self._unnamed
+        return not is_double and self._is_finished(record, {})
+
+    def write_index(self) -> None:
+        write_lines(self.folder / INDEX, map(json.dumps, self.finished()))
+        if self.format == "kaldi" and self.framing and (first := next(self.finished(), None)):
+            write_lines(self.folder / "frame_shift", [f"{self.framing.true.hop_duration:.10g}"])
+            for array in first["files"]:
+                write_lines(self.folder / f"{kaldi_table(array)}.scp", self._script(array))
+            if "snr" in first:
+                lines = (f"{kaldi_key(r['id'])} {r['snr']}" for r in self.finished(kaldi_key))
+                write_lines(self.folder / "utt2snr", lines)
+
+    def _script(self, array: str) -> Iterator[str]:
+        for record in self.finished(kaldi_key):
+            path, offset = record["files"][array]
+            yield f"{kaldi_key(record['id'])} {self.folder.absolute() / path}:{offset}"

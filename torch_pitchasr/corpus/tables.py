@@ -48,13 +48,13 @@ def _binary(
 def _rows(format: str, results: Iterable[tuple[str, Arrays]], framing: Framing) -> Iterator[bytes]:
     for index, (name, arrays) in enumerate(results):
         text, columns = io.StringIO(), Arrays()
+        frames = len(next(iter(arrays.values())))
         for kind, array in arrays.items():
             columns |= (
-                {kind: array}
-                if array.ndim == 1
+                {kind: np.broadcast_to(array, frames)}
+                if array.ndim < 2
                 else {f"{kind}_{i}": c for i, c in enumerate(array.T)}
             )
-        frames = len(next(iter(arrays.values())))
         centres = (
             np.arange(frames) * framing.hop_length + framing.first_centre
         ) / framing.sample_rate

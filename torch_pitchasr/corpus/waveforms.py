@@ -1,12 +1,13 @@
 """A corpus through a module that gives audio back."""
 
 import copy
+import dataclasses
 import functools
 import json
 import logging
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,16 +15,19 @@ from torch import Tensor, nn
 
 from torch_pitchasr.corpus.engine import Engine, Report, Running
 from torch_pitchasr.corpus.extraction import fill, provenance, weights_checksum
+from torch_pitchasr.corpus.folder_settings import begun_with
+from torch_pitchasr.corpus.parquet_store import store_for
 from torch_pitchasr.corpus.reading import AudioReader, Block, Reading
-from torch_pitchasr.corpus.store import Store, begun_with
+from torch_pitchasr.corpus.store import INDEX, Store
 from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.dsp.packaged import LATEST
 from torch_pitchasr.dsp.stage import describe
 from torch_pitchasr.enhancer import Enhancer
 from torch_pitchasr.io.decoding import has_video
-from torch_pitchasr.io.encoding import WRITTEN_SUFFIXES, container_suffix
+from torch_pitchasr.io.encoding import WRITTEN_SUFFIXES, Audio, container_suffix
 from torch_pitchasr.io.inputs import Inputs
 from torch_pitchasr.io.modules import as_module
+from torch_pitchasr.io.parquet import ShardReader
 from torch_pitchasr.io.weights import kind_of
 from torch_pitchasr.masks.denoiser import ATTENUATION
 from torch_pitchasr.pitch import PitchTracker
@@ -32,15 +36,6 @@ from torch_pitchasr.vocoders import vocoder
 logger = logging.getLogger("torch_pitchasr")
 
 _DEFAULTS = {"strength": 1.0, "attenuation": ATTENUATION}
-
-
-class Audio(NamedTuple):
-    """As :func:`~torch_pitchasr.io.encoding.audio_bytes` takes it."""
-
-    samples: np.ndarray
-    sample_rate: int
-    suffix: str
-    subtype: str | None
 
 
 def enhance(
@@ -54,6 +49,7 @@ def enhance(
     keep_channels: bool = False,
     container: str | None = None,
     weights: str | Path | Enhancer = LATEST,
+    format: str = "audio",
 ) -> Report:
     """Write each input with its noise removed, in its own container, bit depth, rate and length.
 
@@ -64,7 +60,10 @@ def enhance(
         container: Such as ``wav`` or ``flac``, in place of each input's own.
         weights: A generation, an enhancer, or the file that ``pa.save`` wrote of one. Such an
             enhancer keeps its own strength and attenuation, where those are left at their defaults.
+        format: ``audio`` for a file each, or ``parquet`` for shards of such files.
     """
+    if format not in ("audio", "parquet"):
+        raise ValueError(f"unknown format {format!r}; choose from audio, parquet")
     reading, suffix = reading or Reading(), container_suffix(container)
     given = {"strength": strength, "attenuation": attenuation}
     changes = {name: value for name, value in given.items() if value != _DEFAULTS[name]}
@@ -73,13 +72,22 @@ def enhance(
     settings = {"name": "enhance", "strength": strength, "attenuation": built.attenuation}
     settings["changes"] = _unusual(built, strength)
     settings |= {"keep_channels": keep_channels, "container": container}
-    store = Store(Path(out), "wav", settings | provenance(built, reading))
+    settings |= provenance(built, reading)
+    store = store_for(Path(out), "wav" if format == "audio" else format, settings, summary=_summary)
+    if isinstance(weights, Enhancer):
+        reading = dataclasses.replace(
+            reading, sample_rate=reading.sample_rate or weights.sample_rate
+        )
     engine = audio_engine(build, {}, reading, running, keep_channels)
 
     def finish(blocks: list[Audio]) -> Audio:
         return joined(blocks)._replace(suffix=suffix or blocks[0].suffix)
 
-    return fill(store, engine, reading.utterances(inputs), finish)
+    return fill(store, engine, reading.corpus(inputs), finish)
+
+
+def _summary(audio: Audio) -> dict[str, int]:
+    return {"length": audio.samples.shape[-1]}
 
 
 def enhancer_for(
@@ -152,7 +160,7 @@ def resynthesize(
     return fill(
         store,
         engine,
-        reading.utterances(inputs),
+        reading.corpus(inputs),
         lambda blocks: joined(blocks)._replace(suffix=".wav", subtype=None),
     )
 
@@ -187,10 +195,10 @@ def audio_engine(
             samples = made.numpy()[:, : round(block.waveform.shape[-1] / speed)][
                 :, block.kept(speed)
             ]
-            source = Path(block.utterance.source)
+            source, row = Path(block.utterance.source), block.utterance.row
             if block.offset == 0 and has_video(source):
                 logger.warning("%s: only its audio is written, and not its video", source)
-            suffix = source.suffix.lower()
+            suffix = row.suffix if row and row.audio else source.suffix.lower()
             suffix = suffix if suffix in WRITTEN_SUFFIXES else ".wav"
             results.append(Audio(samples, block.sample_rate, suffix, block.subtype))
         return results
@@ -203,7 +211,11 @@ def joined(blocks: list[Audio]) -> Audio:
     return blocks[0]._replace(samples=np.concatenate([block.samples for block in blocks], -1))
 
 
-def written_files(folder: Path) -> dict[str, Path]:
-    """The audio file of each id in an output folder."""
-    records = map(json.loads, (folder / "index.jsonl").read_text().splitlines())
-    return {record["id"]: folder / record["files"]["audio"][0] for record in records}
+def written_files(folder: Path) -> dict[str, Path | bytes]:
+    """The audio file of each id in an output folder, or its bytes if it lies in a shard."""
+    records, shards = map(json.loads, (folder / INDEX).read_text().splitlines()), ShardReader()
+    paths = {record["id"]: folder / record["files"]["audio"][0] for record in records}
+    return {
+        name: shards.row(path, name, ["audio"])["audio"] if path.suffix == ".parquet" else path
+        for name, path in paths.items()
+    }

@@ -44,7 +44,7 @@ class QualityReport:
         self.scores: dict[str, dict[str, dict[str, float]]] = {}
         self.failures: list[str] = []
 
-    def add(self, system: str, files: Mapping[str, Path]) -> None:
+    def add(self, system: str, files: Mapping[str, Path | bytes]) -> None:
         """Score a system's file for each reference's id."""
         self.scores[system] = {}
         for name, utterance in self.references.items():

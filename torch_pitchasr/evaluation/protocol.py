@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_pitchasr.corpus.clips import as_clips
 from torch_pitchasr.data.clips import Clip, clip_batches, pad_batch
 from torch_pitchasr.data.mixing import (
     active_power,
@@ -102,6 +103,7 @@ def evaluate(
 
     Clips and noises are at the recogniser's sample rate.
     """
+    clips = as_clips(clips, recognizer.sample_rate)
     if not any(clip.words for clip in clips):
         raise ValueError("there is no transcribed utterance to score")
     recognizer.hmm.check_words({clip.id: [word.lower() for word in clip.words] for clip in clips})

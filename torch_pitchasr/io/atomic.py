@@ -52,3 +52,7 @@ def write_parts(path: str | Path, parts: Iterable[bytes | memoryview]) -> None:
 
 def write_text(path: str | Path, text: str) -> None:
     write_bytes(path, text.encode("utf-8", "surrogateescape"))
+
+
+def write_lines(path: str | Path, lines: Iterable[str]) -> None:
+    write_parts(path, (f"{line}\n".encode("utf-8", "surrogateescape") for line in lines))

@@ -143,22 +143,23 @@ def spooled(path: Path) -> IO[bytes] | None:
 
 @contextmanager
 def open_audio(
-    path: Path,
+    source: Path | bytes | Decoded,
     channel: Channel = None,
     raw: RawFormat | None = None,
     name: str | None = None,
     offset: int | None = None,
 ) -> Iterator[AudioFile]:
-    """Open a file, or the recording at an ``offset`` of a Kaldi archive.
+    """Open a file, its bytes, its samples, or the recording at an ``offset`` of a Kaldi archive.
 
     Whatever goes wrong while it is open is an :class:`AudioError`.
     """
-    name = name or str(path)
+    name = name or (str(source) if isinstance(source, Path) else "the audio")
     try:
         with ExitStack() as stack:
-            if copy := spooled(path):
-                path = Path(stack.enter_context(copy).name)
-            yield AudioFile(_source(path, raw, offset, stack), channel)
+            if isinstance(source, Path) and (copy := spooled(source)):
+                source = Path(stack.enter_context(copy).name)
+            opened = source if isinstance(source, Decoded) else _source(source, raw, offset, stack)
+            yield AudioFile(opened, channel)
     except AudioError:
         raise
     except soundfile.LibsndfileError as error:
@@ -169,23 +170,29 @@ def open_audio(
         raise AudioError(f"{name}: {error}") from error
 
 
-def _bytes_of(path: Path, offset: int | None) -> BinaryIO:
-    return path.open("rb") if offset is None else io.BytesIO(archived(path, offset))
+def _bytes_of(source: Path | bytes, offset: int | None) -> BinaryIO:
+    if isinstance(source, bytes):
+        return io.BytesIO(source)
+    return source.open("rb") if offset is None else io.BytesIO(archived(source, offset))
 
 
-def _source(path: Path, raw: RawFormat | None, offset: int | None, stack: ExitStack) -> Any:
-    file = stack.enter_context(_bytes_of(path, offset))
+def _source(
+    source: Path | bytes, raw: RawFormat | None, offset: int | None, stack: ExitStack
+) -> Any:
+    file = stack.enter_context(_bytes_of(source, offset))
     if not (head := file.read(1024)):
         raise ValueError("the file is empty")
-    if raw is not None and offset is None and path.suffix.lower() not in AUDIO_SUFFIXES:
+    suffix = source.suffix.lower() if isinstance(source, Path) else ""
+    given = source if isinstance(source, Path) and offset is None else file
+    if raw is not None and offset is None and suffix not in AUDIO_SUFFIXES:
+        file.seek(0)
         layout = raw.sample_rate, raw.channels, "PCM_16", raw.byte_order, "RAW"
-        return stack.enter_context(_SequentialFile(path, "r", *layout))
-    if path.suffix.lower() in RAW_SUFFIXES:
+        return stack.enter_context(_SequentialFile(given, "r", *layout))
+    if suffix in RAW_SUFFIXES:
         raise ValueError("it has no header: state its rate (--raw-rate, or raw=)")
     if not needs_ffmpeg(file, head):
         try:
-            mended = with_true_length(path, file) if offset is None else None
-            given = stack.enter_context(mended) if mended else path if offset is None else file
+            given = with_true_length(file) or given
             file.seek(0)
             opened = stack.enter_context(_SequentialFile(given))
             if (
@@ -196,9 +203,11 @@ def _source(path: Path, raw: RawFormat | None, offset: int | None, stack: ExitSt
                 return opened
         except soundfile.LibsndfileError:
             pass  # FFmpeg knows more codecs, and names the cause if it does not.
-    status = path.stat()
-    with _lock_of(path):
-        return _decoded(path, offset, (status.st_ino, status.st_size, status.st_ctime_ns))
+    if isinstance(source, bytes):
+        return _decoded(source, None)
+    status = source.stat()
+    with _lock_of(source):
+        return _decoded_once(source, offset, (status.st_ino, status.st_size, status.st_ctime_ns))
 
 
 @functools.lru_cache(maxsize=64)
@@ -208,8 +217,12 @@ def _lock_of(_path: Path) -> threading.Lock:
 
 
 @functools.lru_cache(maxsize=4)
-def _decoded(path: Path, offset: int | None, _stamp: tuple[int, ...]) -> Decoded:
-    with _bytes_of(path, offset) as file:
+def _decoded_once(path: Path, offset: int | None, _stamp: tuple[int, ...]) -> Decoded:
+    return _decoded(path, offset)
+
+
+def _decoded(source: Path | bytes, offset: int | None) -> Decoded:
+    with _bytes_of(source, offset) as file:
         head = file.read(1024)
         file.seek(0)
         if head.startswith(b"NIST_1A") and b"embedded-shorten" in head:
@@ -227,21 +240,35 @@ def _decoded(path: Path, offset: int | None, _stamp: tuple[int, ...]) -> Decoded
 
 
 def load_audio(
-    path: str | Path,
+    path: str | Path | bytes | BinaryIO,
     sample_rate: int | None = None,
     *,
     channel: int | None = None,
     raw: RawFormat | None = None,
 ) -> tuple[Tensor, int]:
-    """A file, or standard input as ``-``, as ``(1, samples)`` floats in [-1, 1], and their rate.
+    """A recording as ``(1, samples)`` floats in [-1, 1], and their rate.
 
     Args:
+        path: A file's name, its bytes, the open file, or ``-`` for standard input.
         sample_rate: Resample to this rate.
         channel: Take this one, counted from 0, instead of the mean of all.
         raw: The layout of a headerless file.
     """
-    if (path := Path(path)) != STANDARD_STREAM and not path.exists():
-        raise FileNotFoundError(f"{path}: no such file")
-    with open_audio(path, channel, raw) as audio:
+    name = getattr(path, "name", None) if hasattr(path, "read") else None
+    with open_audio(
+        _path_or_bytes(path), channel, raw, name if isinstance(name, str) else None
+    ) as audio:
         waveform, rate = audio.read()[None], audio.sample_rate
     return resample(waveform, rate, sample_rate or rate), sample_rate or rate
+
+
+def _path_or_bytes(given: Any) -> Path | bytes:
+    if hasattr(given, "read"):
+        if isinstance(given, io.TextIOBase):
+            raise AudioError(f"{getattr(given, 'name', 'the file')}: open it as bytes, with 'rb'")
+        given = given.read()
+    if isinstance(given, bytes | bytearray | memoryview):
+        return bytes(given)
+    if (path := Path(given)) != STANDARD_STREAM and not path.exists():
+        raise FileNotFoundError(f"{path}: no such file")
+    return path

@@ -24,12 +24,13 @@ def needs_ffmpeg(file: BinaryIO, head: bytes) -> bool:
     return is_mp3 or (head.startswith(b"NIST_1A") and b"embedded-shorten" in head)
 
 
-def with_true_length(path: Path, file: BinaryIO) -> BinaryIO | None:
+def with_true_length(file: BinaryIO) -> BinaryIO | None:
     """A WAV whose header states too little, as it should have been. None for any other file."""
     file.seek(0)
     head, size = file.read(12), file.seek(0, io.SEEK_END)
     if head[:4] == b"RIFF" and head[8:] == b"WAVE" and (field := _understated_length(file, size)):
-        return io.BufferedReader(_PatchedFile(path, {4: size - 8, field: size - field - 4}))
+        file.seek(0)
+        return io.BufferedReader(_PatchedFile(file, {4: size - 8, field: size - field - 4}))
     return None
 
 
@@ -82,20 +83,29 @@ def _chunk(file: BinaryIO, position: int) -> tuple[bytes | None, int]:
     return header[:4], struct.unpack("<I", header[4:])[0]
 
 
-class _PatchedFile(io.FileIO):
+class _PatchedFile(io.RawIOBase):
     """A file that reads as if some 32-bit fields held other values."""
 
-    def __init__(self, path: Path, fields: dict[int, int]) -> None:
-        super().__init__(path)
+    def __init__(self, file: Any, fields: dict[int, int]) -> None:
+        self.file = file
         self.patches = {
             offset + i: byte
             for offset, value in fields.items()
             for i, byte in enumerate(struct.pack("<I", min(value, 0xFFFFFFFF)))
         }
 
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        return self.file.seek(offset, whence)
+
     def readinto(self, buffer: Any) -> int:
-        start = self.tell()
-        count = super().readinto(buffer) or 0
+        start = self.file.tell()
+        count = self.file.readinto(buffer) or 0
         for offset, byte in self.patches.items():
             if start <= offset < start + count:
                 memoryview(buffer).cast("B")[offset - start] = byte

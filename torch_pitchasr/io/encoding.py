@@ -3,7 +3,7 @@
 import io
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import soundfile
@@ -31,6 +31,15 @@ _FFMPEG = {
 WRITTEN_SUFFIXES = (*_LIBSNDFILE, *_FFMPEG)
 _DEEPER_THAN_16_BITS = ("PCM_24", "PCM_32", "FLOAT", "DOUBLE")
 _BLOCK = 1 << 15
+
+
+class Audio(NamedTuple):
+    """As :func:`audio_bytes` takes it."""
+
+    samples: np.ndarray
+    sample_rate: int
+    suffix: str
+    subtype: str | None
 
 
 def container_suffix(container: str | None) -> str | None:

@@ -8,7 +8,10 @@ from pathlib import Path
 
 from torch_pitchasr.io.audio import AUDIO_SUFFIXES, RAW_SUFFIXES
 from torch_pitchasr.io.json_manifests import read_json
+from torch_pitchasr.io.outputs import JOURNAL
 from torch_pitchasr.io.scripts import SUFFIXES
+from torch_pitchasr.io.shards import shards_among
+from torch_pitchasr.io.shards.rows import Shard
 from torch_pitchasr.io.tables import has_header, is_ljspeech, read_delimited, read_ljspeech
 from torch_pitchasr.io.text import numbered_lines
 from torch_pitchasr.io.utterances import Utterance
@@ -40,9 +43,23 @@ def audio_files(folder: Path) -> list[Path]:
     return [path for path in _files(folder) if path.suffix.lower() in AUDIO_SUFFIXES]
 
 
-def read_folder(folder: Path, encoding: str | None) -> Iterator[Utterance]:
+def read_folder(folder: Path, encoding: str | None) -> Iterator[Utterance | Shard]:
+    """Its shards count only if it has no audio files, which often lie beside their archive."""
+    files = _files(folder)
+    made = {path.parent for path in files if _is_of_a_job(path) and path.parent != folder}
+    given = [path for path in files if not made or made.isdisjoint(path.parents)]
+    has_audio = any(path.suffix.lower() in AUDIO_SUFFIXES | RAW_SUFFIXES for path in given)
+    shards = [] if has_audio else shards_among(given)
+    return iter(shards) if shards else _recordings(folder, files, encoding)
+
+
+def _is_of_a_job(path: Path) -> bool:
+    return path.name == "manifest.json" and (path.parent / JOURNAL).is_dir()
+
+
+def _recordings(folder: Path, files: list[Path], encoding: str | None) -> Iterator[Utterance]:
     audio, described, unread = [], defaultdict(list), list[Path]()
-    for path in _files(folder):
+    for path in files:
         if path.suffix.lower() in AUDIO_SUFFIXES | RAW_SUFFIXES:
             audio.append(path)
         elif listed := list(_listed(path, encoding)):
@@ -58,8 +75,8 @@ def read_folder(folder: Path, encoding: str | None) -> Iterator[Utterance]:
     )
     if others:
         kinds = ", ".join(f"{count} {suffix}" for suffix, count in others.most_common(5))
-        files = "file that is" if others.total() == 1 else "files that are"
-        logger.warning("%s: passed over %d %s not audio (%s)", folder, others.total(), files, kinds)
+        which = "file that is" if others.total() == 1 else "files that are"
+        logger.warning("%s: passed over %d %s not audio (%s)", folder, others.total(), which, kinds)
     for path in audio:
         own = described.get(path.with_suffix(""), [Utterance(path)])
         yield from (utterance.replaced(source=path) for utterance in own)

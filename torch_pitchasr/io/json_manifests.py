@@ -89,22 +89,26 @@ def _own_supervisions(cut: Record) -> list[Record]:
     return spans_it or sorted(filter(belongs, cut["supervisions"]), key=lambda part: part["start"])
 
 
+def about_cut(record: Record) -> Record:
+    """Its id and words, and whatever else it or its first supervision says in text."""
+    spoken = _own_supervisions(record) if "supervisions" in record else [record]
+    texts = [part["text"] for part in spoken if part.get("text") is not None]
+    about = {**(spoken[0].get("custom") or {}), **spoken[0]} if spoken else {}
+    own = {"id": record["id"], "text": " ".join(texts) if texts else None}
+    return {name: value for name, value in about.items() if isinstance(value, str)} | own
+
+
 def _from_lhotse(record: Record, place: str) -> Record:
     try:
         recording, channels = record.get("recording", record), _channels(record)
         (source,) = [s for s in recording["sources"] if set(channels) <= set(s["channels"])]
         if source["type"] != "file" or recording.get("transforms"):
             raise ValueError("only unchanged audio files are read")
-        spoken = _own_supervisions(record) if "supervisions" in record else [record]
-        texts = [part["text"] for part in spoken if part.get("text") is not None]
-        about = {**(spoken[0].get("custom") or {}), **spoken[0]} if spoken else {}
-        return {name: value for name, value in about.items() if isinstance(value, str)} | {
-            "id": record["id"],
+        return about_cut(record) | {
             "path": source["source"],
             "start": record.get("start"),
             "duration": record.get("duration"),
             "channel": [source["channels"].index(channel) for channel in channels] or None,
-            "text": " ".join(texts) if texts else None,
         }
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise ValueError(

@@ -105,3 +105,12 @@ def archive(arrays: Mapping[str, np.ndarray]) -> tuple[memoryview, dict[str, int
         content[end : end + len(entry)] = entry
         end += len(entry)
     return content[:end], offsets
+
+
+def archived_array(path: Path, offset: int) -> np.ndarray:
+    """kaldiio's `load_mat` would run a path that ends in a bar as a command."""
+    from kaldiio.matio import read_matrix_or_vector
+
+    with path.open("rb") as file:
+        file.seek(offset)
+        return read_matrix_or_vector(file)

@@ -5,6 +5,8 @@ from pathlib import Path
 
 from torch_pitchasr.io.audio import AUDIO_SUFFIXES, RAW_SUFFIXES
 
+JOURNAL = ".progress"
+"""Where in its output folder a job records what it has finished."""
 _OF_ARRAYS = ".npy .npz .pt .pth .pkl .h5 .hdf5 .mat .ark .scp .htk .mfc .safetensors .onnx"
 _OF_TABLES = ".csv .tsv .txt .json .jsonl .xml .yaml .xls .xlsx .parquet .arrow .feather"
 _OF_LABELS = ".ctm .mlf .lab .textgrid .pitchtier .eaf .rttm .stm .trn .srt .vtt .ass"
@@ -20,6 +22,11 @@ def check_suffix(out: Path, written: Collection[str], or_folder: bool = True) ->
     suffix = out.suffix.lower()
     if suffix in FORMAT_SUFFIXES and suffix not in written and not out.is_dir():
         choices = [*written, *["a folder"] * or_folder]
+        if suffix == ".parquet":
+            raise ValueError(
+                f"{out}: this job does not write {suffix} as one file; --format parquet, where a "
+                "job has it, writes a folder of shards"
+            )
         raise ValueError(f"{out}: this job does not write {suffix}; it writes {', '.join(choices)}")
 
 

@@ -76,3 +76,12 @@ def pitch_tier(times: np.ndarray, f0: np.ndarray, duration: float) -> bytes:
     for number, (time, hertz) in enumerate(zip(times[f0 > 0], f0[f0 > 0], strict=True), 1):
         lines += [f"points [{number}]:", f"    number = {time:.6f}", f"    value = {hertz:.3f}"]
     return "\n".join([*lines, ""]).encode()
+
+
+def pitch_points(path: Path) -> tuple[np.ndarray, np.ndarray, float]:
+    """What :func:`pitch_tier` wrote: the voiced frames' times and F0, and the duration."""
+    times, hertz, ends = (
+        np.array(re.findall(rf"{name} = (\S+)", path.read_text()), float)
+        for name in ("number", "value", "xmax")
+    )
+    return times, hertz, ends.item()

@@ -1,5 +1,6 @@
 """One record of a manifest as an utterance. A field that looks like a time is used or refused."""
 
+import functools
 import re
 from collections.abc import Mapping
 from pathlib import Path
@@ -11,7 +12,7 @@ FIELDS = {
     "path": "path audio_filepath audio_path audio wav wav_filename "
     "file filepath file_path filename file_name",
     "id": "id utt_id utterance_id utt key",
-    "text": "text transcript transcription words sentence wrd",
+    "text": "text transcript transcription words sentence wrd normalized_text txt",
     "speaker": "speaker speaker_id spk_id spk client_id",
 }
 _ROLES = {
@@ -34,6 +35,7 @@ _HARMLESS = re.compile(r"date|(^|_)(n|num|count)(_|$)")
 _PLACEHOLDER = re.compile(r"^(\{\w+\}|\$\w+)[/\\]")
 
 
+@functools.lru_cache(maxsize=1024)
 def column_name(name: str) -> str:
     return re.sub(r"[\s_()\[\]-]+", "_", name.strip().strip('"').lower()).strip("_")
 

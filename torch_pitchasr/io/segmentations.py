@@ -40,8 +40,9 @@ class Segmented(NamedTuple):
         about = {"recording_id": self.utterance.id}
         about |= {"speaker": self.utterance.speaker} if self.utterance.speaker else {}
         channel = {} if self.channel is None else {"channel": self.channel}
+        where = {"shard" if self.utterance.is_in_shard else "path": self.location}
         for name, start, end in self._named():
-            record = {"id": name, "path": self.location, "start": start, "end": end}
+            record = {"id": name, **where, "start": start, "end": end}
             yield json.dumps(record | channel | about | {"format_version": 1}, ensure_ascii=False)
 
     def _rttm(self) -> Iterator[str]:

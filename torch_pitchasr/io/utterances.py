@@ -6,19 +6,47 @@ import math
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from urllib.parse import quote
+
+import numpy as np
 
 from torch_pitchasr.io.scripts import Script
 from torch_pitchasr.text.lexicon import transcript_words
+
+UNPRINTABLE = r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]"
+
+
+class Samples(NamedTuple):
+    """Audio that a program holds or makes."""
+
+    load: Callable[[], np.ndarray]
+    """Gives ``(channels, samples)``."""
+    sample_rate: int | None
+    checksum: int
+
+
+class Row(NamedTuple):
+    """What an utterance has as a row of a shard."""
+
+    number: int | None
+    audio: bytes | Samples | None
+    """None if the row only names a file."""
+    stamp: list[int] | None = None
+    """Its shard's."""
+    suffix: str = ""
+    others: Any = None
+    """Its other columns, as a dict or in their table."""
+    problem: str = ""
+    """Why it cannot be read."""
 
 
 @dataclasses.dataclass(frozen=True, slots=True)
 class Utterance:
     source: Path | str
-    """An audio file, or a shell command that prints one."""
+    """An audio file, a shell command that prints one, or the shard that holds its audio."""
     id: str = ""
     words: tuple[str, ...] | None = None
     """In lower case. None if there is no transcript."""
@@ -38,6 +66,12 @@ class Utterance:
     """Whether the id comes from the file's name, for want of one in a manifest."""
     script: Script | None = dataclasses.field(default=None, compare=False)
     """The words as they were typed."""
+    row: Row | None = dataclasses.field(default=None, compare=False, repr=False)
+
+    @property
+    def is_in_shard(self) -> bool:
+        """Whether its audio has no file of its own."""
+        return self.row is not None and (self.row.audio is not None or bool(self.row.problem))
 
     def replaced(self, **changes: Any) -> "Utterance":
         return dataclasses.replace(self, **changes)
@@ -60,6 +94,11 @@ class Utterance:
     @property
     def label(self) -> str:
         """How messages name it."""
+        if self.row is not None and self.is_in_shard:
+            place = str(self.source) + (
+                "" if self.row.number is None else f", row {self.row.number}"
+            )
+            return f"{self.id} ({place})" if self.id else place
         plain = isinstance(self.source, Path) and self.id in ("", self.source.stem)
         return str(self.source) if plain else f"{self.id} ({self.source})"
 
@@ -97,12 +136,6 @@ def escape(text: str, unsafe: str) -> str:
     return re.sub(unsafe, encode, text)
 
 
-def files_of(utterances: Iterable[Utterance]) -> set[Path]:
-    """All that is read for them."""
-    found = (path for u in utterances for path in (u.source, *u.listed_in))
-    return {path for path in found if isinstance(path, Path)}
-
-
 def with_unique_ids(
     utterances: Sequence[Utterance], is_taken: Callable[[str, Utterance], bool] | None = None
 ) -> list[Utterance]:
@@ -115,7 +148,7 @@ def with_unique_ids(
     while pending:
         for i in pending:
             holders[ids[i].casefold()].discard(i)
-            ids[i] = escape(names[i].pop(0), r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
+            ids[i] = escape(names[i].pop(0), UNPRINTABLE)
             holders[ids[i].casefold()].add(i)
         clashing = (i for group in holders.values() if len(group) > 1 for i in group)
         taken = (i for i in pending if is_taken and names[i] and is_taken(ids[i], distinct[i]))

@@ -11,6 +11,7 @@ from typing import cast
 import torch
 
 from torch_pitchasr import frontends
+from torch_pitchasr.corpus.clips import as_clips
 from torch_pitchasr.data.clips import Clip
 from torch_pitchasr.data.shards import gather, own_share, rank
 from torch_pitchasr.frontends import Frontend
@@ -85,6 +86,7 @@ def train(
             200 clips, on slower and faster copies.
     """
     frontend = cast(Frontend, as_module(frontend, "front end"))
+    clips = as_clips(clips, frontend.sample_rate, on_demand=True)
     wanted = _mixtures(frontend, mixtures, silence_mixtures, stream_weights)
     if min(*wanted.in_speech, *wanted.weights, passes, variance_floor) <= 0:
         raise ValueError("mixtures, stream weights, passes and the variance floor must be positive")

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import nn
 
+from torch_pitchasr.corpus.clips import as_clips
 from torch_pitchasr.data.clips import Clip, clip_batches, hold_out, pad_batch
 from torch_pitchasr.data.shards import own_share, rank, world_size
 from torch_pitchasr.dsp.gradients import set_tunable, tunable_settings
@@ -162,6 +163,7 @@ def tune(
 
 
 def _usable(clips: Sequence[Clip], recognizer: Recognizer) -> list[Clip]:
+    clips = as_clips(clips, recognizer.sample_rate)
     clips = [clip._replace(words=tuple(word.lower() for word in clip.words)) for clip in clips]
     recognizer.hmm.check_words({clip.id: clip.words for clip in clips})
     spell, vocabulary = recognizer.hmm.speller(), recognizer.hmm.vocabulary

@@ -32,13 +32,13 @@ def _relax(
 ) -> None:
     """Bring ``earlier`` to ``alpha`` along these arcs: the best with ``pointers``, else the sum."""
     weights, sources, targets, _, _ = graph
-    previous, best, best_arc = uint64(START), -np.inf, uint64(0)
+    previous, best, best_arc = uint64(START), -np.inf, 0
     for arc in range(uint64(first), uint64(stop)):
         target, value = uint64(targets[arc]), earlier[uint64(sources[arc])] + weights[arc]
         if pointers is not None:
             # A target's arcs lie together. Which is best cannot be predicted, so nothing branches.
             best = best if target == previous else -np.inf
-            best_arc = arc if value > best else best_arc
+            best_arc = int(arc) if value > best else best_arc
             best = value if value > best else best
             alpha[target], pointers[target], previous = best, best_arc, target
         elif value > -np.inf:
