@@ -4,6 +4,7 @@ import dataclasses
 import math
 from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -31,8 +32,16 @@ STRETCHES = Segmenting(threshold=0.4, min_pause=PAUSE, margin=MARGIN, max_length
 _LONGEST_PASSAGE = 60.0
 _BESIDE = 0.35
 """Seconds. Speech this near to a phrase was said with it."""
-_FOR_EACH_UNIT_BESIDE = 0.4
-"""The factor on a phrase's confidence, for each but the first that is heard in other talk there."""
+
+
+class Located(NamedTuple):
+    """A phrase's words, and the frames ``first <= t < stop`` that it is judged on."""
+
+    words: list[Spoken]
+    first: int
+    stop: int
+    units_beside: int = 0
+    """That the path took for other talk in those frames."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -112,9 +121,22 @@ class PhraseFinder:
         return list(map(self._accepted, found)) if self.graphs.reject else found
 
     def candidates(self, frames: Frames, clock: np.ndarray | None = None) -> list[list[Phrase]]:
+        """The phrases on each item's best path, whatever their confidence."""
+        posteriors = frames.posteriors.cpu().numpy()
+        found: list[list[Phrase]] = [[] for _ in posteriors]
+        for item, places in enumerate(self.located(frames)):
+            for place in places:
+                others = self._next_best(place, frames.scores[item])
+                best, *rest = (
+                    self._phrase(own, posteriors[item], clock) for own in (place, *others)
+                )
+                found[item].append(dataclasses.replace(best, alternatives=tuple(rest)))
+        return found
+
+    def located(self, frames: Frames) -> list[list[Located]]:
         posteriors, words = frames.posteriors.cpu().numpy(), self._words(frames)
         return [
-            self._phrases(words[item], frames.scores[item, :size], posteriors[item, :size], clock)
+            self._located(words[item], frames.scores[item, :size], posteriors[item, :size])
             for item, size in enumerate(frames.lengths.tolist())
         ]
 
@@ -129,23 +151,17 @@ class PhraseFinder:
         paths = found.cpu().numpy()
         return [words_along(path, self.graphs.phrases, item) for item, path in enumerate(paths)]
 
-    def _phrases(
-        self, words: list[Spoken], scores: Tensor, posteriors: np.ndarray, clock: np.ndarray | None
-    ) -> list[Phrase]:
+    def _located(
+        self, words: list[Spoken], scores: Tensor, posteriors: np.ndarray
+    ) -> list[Located]:
         words = [without_silent_ends(word, posteriors[:, -1]) for word in words]
         groups = self._groups(words, scores, posteriors)
         spans = [(group[0].frames[0], group[-1].frames[1]) for group in groups]
         talk = self._talk(words, posteriors)
-        phrases = []
-        for group, (first, stop) in zip(groups, self._around(spans, len(posteriors)), strict=True):
-            beside = 0 if self.graphs.spot else int(talk[first:stop].sum())
-            readings = [group, *self._next_best(group, scores, first, stop)]
-            best, *others = (
-                self._phrase(reading, posteriors[first:stop], first, beside, clock)
-                for reading in readings
-            )
-            phrases.append(dataclasses.replace(best, alternatives=tuple(others)))
-        return phrases
+        return [
+            Located(group, first, stop, int(talk[first:stop].sum()))
+            for group, (first, stop) in zip(groups, self._around(spans, len(talk)), strict=True)
+        ]
 
     def _groups(
         self, words: list[Spoken], scores: Tensor, posteriors: np.ndarray
@@ -175,8 +191,7 @@ class PhraseFinder:
         return [earlier, later]
 
     def _is_sure(self, words: list[Spoken], posteriors: np.ndarray) -> bool:
-        first, stop = words[0].frames[0], words[-1].frames[1]
-        phrase = self._phrase(words, posteriors[first:stop], first, 0, None)
+        phrase = self._phrase(Located(words, words[0].frames[0], words[-1].frames[1]), posteriors)
         return phrase.confidence >= self.decoder.rejection_threshold
 
     def _as_one(self, scores: Tensor, first: int, stop: int) -> list[Spoken]:
@@ -205,29 +220,26 @@ class PhraseFinder:
             for n, (start, end) in enumerate(spans)
         ]
 
-    def _next_best(
-        self, best: list[Spoken], scores: Tensor, first: int, stop: int
-    ) -> list[list[Spoken]]:
+    def _next_best(self, best: Located, scores: Tensor) -> list[Located]:
         if self.n_best == 1 or self.graphs.is_free:
             return []
-        (found,) = self.decoder(
-            scores[None, first:stop], None, self.graphs.one_phrase, self.n_best + 1
-        )
-        said = [word.word for word in best]
-        others = (h.words for h in found if h.words and [w.word for w in h.words] != said)
-        return [[word.moved(first) for word in words] for words in others][: self.n_best - 1]
+        own = scores[None, best.first : best.stop]
+        (found,) = self.decoder(own, None, self.graphs.one_phrase, self.n_best + 1)
+        said = [word.word for word in best.words]
+        others = [h.words for h in found if h.words and [w.word for w in h.words] != said]
+        moved = ([word.moved(best.first) for word in words] for words in others[: self.n_best - 1])
+        return [best._replace(words=words) for words in moved]
 
     def _phrase(
-        self,
-        words: list[Spoken],
-        posteriors: np.ndarray,
-        first: int,
-        units_beside: int,
-        clock: np.ndarray | None,
+        self, place: Located, posteriors: np.ndarray, clock: np.ndarray | None = None
     ) -> Phrase:
-        own = [word.moved(-first) for word in words]
-        own, confidence = self.transcriber.model.judged(own, posteriors, self.graphs.spot)
-        confidence *= _FOR_EACH_UNIT_BESIDE ** max(0, units_beside - 1)
+        words, first, stop, units_beside = place
+        own, confidence = self.transcriber.model.judged(
+            [word.moved(-first) for word in words],
+            posteriors[first:stop],
+            self.graphs.spot,
+            units_beside,
+        )
         placed = [word.moved(first) if clock is None else word.on(clock[first:]) for word in own]
         timed = tuple(self.transcriber.timed(placed))
         return Phrase(timed, confidence, words[0].arc.rule or "", slots_of(words))

@@ -78,9 +78,11 @@ class Speakers:
             first, stop = max(0, spans[0][0] - _KEPT_PAUSE), min(stop, spans[-1][1] + _KEPT_PAUSE)
         return Stretch(pool, cut(recording, first, stop), states[first:stop])
 
-    def scene(self, samples: int, times: np.ndarray, draw: random.Random) -> list[np.ndarray]:
+    def scene(
+        self, stretch: Stretch, samples: int, times: np.ndarray, draw: random.Random
+    ) -> list[np.ndarray]:
         """The waveform, and the state at each of ``times``."""
-        studio, (pool, recording, states) = self.studio, self.stretch(samples, draw)
+        studio, (pool, recording, states) = self.studio, stretch
         take = studio.random_take(pool, recording, samples, 2 ** draw.gauss(0, 0.11), draw)
         top = draw.choices((RATE, 3850, draw.uniform(4000, 7800)), (0.8, 0.13, 0.07))[0]
         gains = studio.channel(draw, draw.choice((0.4, 0.8, 1.5)), top < 4000) * (self.hertz < top)
@@ -112,5 +114,6 @@ class Speakers:
         each = draw.choice((0.8, 1, 1.4, 2, 3, 3, 4, 4, 5, 6))
         samples = round(each * RATE)
         times = FRAMING.times(int(FRAMING.count(torch.tensor(samples)))).numpy()
-        scenes = [self.scene(samples, times, draw) for _ in range(math.ceil(seconds / each))]
+        stretches = (self.stretch(samples, draw) for _ in range(math.ceil(seconds / each)))
+        scenes = [self.scene(stretch, samples, times, draw) for stretch in stretches]
         return [torch.from_numpy(np.stack(part)) for part in zip(*scenes, strict=True)]

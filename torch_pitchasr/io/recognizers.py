@@ -16,12 +16,13 @@ from torch_pitchasr.io.modules import check_restorable, description_of
 from torch_pitchasr.io.pronouncers import english_pronouncer, put_together, taken_apart
 from torch_pitchasr.io.weights import BUILD_ERRORS, load_weights, save_weights
 from torch_pitchasr.search.grammar import Grammar, WordArc
+from torch_pitchasr.search.verifier import Verifier
 from torch_pitchasr.text.lexicon import Lexicon
 from torch_pitchasr.text.pronouncer import Pronouncer
 from torch_pitchasr.text.vocabulary import ENGLISH_PHONES
 
 Model = TypeVar("Model", bound=nn.Module)
-_PRONOUNCER = "pronouncer."
+_PRONOUNCER, _VERIFIER = "pronouncer.", "verifier."
 
 
 def write_recognizer(recognizer: Any, path: str | Path, own_stages: bool) -> None:
@@ -43,6 +44,8 @@ def write_recognizer(recognizer: Any, path: str | Path, own_stages: bool) -> Non
     if pronouncer is not None and pronouncer is not english_pronouncer():
         weights, settings["pronouncer"] = taken_apart(pronouncer)
         tensors |= {_PRONOUNCER + name: tensor for name, tensor in weights.items()}
+    if (verifier := recognizer.hmm.verifier) is not None:
+        tensors |= verifier.network.state_dict(prefix=_VERIFIER)
     decoding = {
         name: getattr(recognizer, name) for name in ("pmc", "beam", "grammar", "reject", "spot")
     }
@@ -63,6 +66,9 @@ def read_recognizer(build: Callable[..., Model], path: str | Path, front: Fronte
         hmm = (HMM if packed is None else PhoneHMM)(**options)
         if isinstance(hmm, PhoneHMM):
             hmm.pronouncer = _pronouncer(tensors, settings.pop("pronouncer", None), hmm.phones)
+        if weights := _taken_out(tensors, _VERIFIER):
+            hmm.verifier = Verifier(len(hmm.units))
+            hmm.verifier.network.load_state_dict(weights)
         recognizer = build(front or _frontend(described, version), hmm, **settings)
         recognizer.load_state_dict(tensors)
     except (*BUILD_ERRORS, lzma.LZMAError) as error:
@@ -76,8 +82,12 @@ def _pronouncer(
     """The file's own, which is taken out of ``tensors``, or for English phones the packaged one."""
     if settings is None:
         return english_pronouncer() if set(phones) == ENGLISH_PHONES else None
-    own = [name for name in tensors if name.startswith(_PRONOUNCER)]
-    return put_together({n.removeprefix(_PRONOUNCER): tensors.pop(n) for n in own}, settings)
+    return put_together(_taken_out(tensors, _PRONOUNCER), settings)
+
+
+def _taken_out(tensors: dict[str, Any], prefix: str) -> dict[str, Any]:
+    own = [name for name in tensors if name.startswith(prefix)]
+    return {name.removeprefix(prefix): tensors.pop(name) for name in own}
 
 
 def _frontend(described: dict[str, Any] | None, version: int) -> Frontend:

@@ -13,13 +13,19 @@ from torch_pitchasr.search.graphs import Graph
 from torch_pitchasr.search.hmm_topology import Speller
 from torch_pitchasr.search.paths import Spoken
 from torch_pitchasr.search.spoken import spoken_network
+from torch_pitchasr.search.verifier import Verifier
 from torch_pitchasr.text.vocabulary import Vocabulary
+
+_FOR_EACH_UNIT_BESIDE = 0.4
+"""The factor on a phrase's confidence, for each but the first that is heard in talk beside it."""
 
 
 class WordModel:
     """A model has a ``decoder``, and fills in what is missing here."""
 
     decoder: Decoder
+    verifier: Verifier | None = None
+    """Without one, a phrase's confidence comes from those of its words."""
     writes_freely = False
     """Whether it gives words without a grammar or a graph."""
     frames_of_a_syllable = 15
@@ -68,16 +74,21 @@ class WordModel:
         return other
 
     def judged(
-        self, words: list[Spoken], posteriors: np.ndarray, spotted: bool
+        self, words: list[Spoken], posteriors: np.ndarray, spotted: bool, units_beside: int
     ) -> tuple[list[Spoken], float]:
         """A phrase's words with their confidences, and its own, from the frames around it.
 
         ``<GARBAGE>`` needs about a syllable, however sure the other words are.
         """
         judged = self.decoder.judged(words, posteriors)[0]
+        if self.verifier is None:
+            apart = _FOR_EACH_UNIT_BESIDE ** max(0, units_beside - 1)
+            confidence = apart * self.phrase_confidence(judged)
+        else:
+            judged, confidence = self.verifier(judged, posteriors, spotted)
         speech = (1 - posteriors[slice(*w.frames), -1] for w in words if w.is_any_speech)
         syllables = (float(frames.sum()) / self.frames_of_a_syllable for frames in speech)
-        return judged, min([self.phrase_confidence(judged), *(count**2 for count in syllables)])
+        return judged, min([confidence, *(count**2 for count in syllables)])
 
     def phrase_confidence(self, words: Sequence[Spoken]) -> float:
         return float(np.mean([word.confidence for word in words]))
