@@ -1,16 +1,21 @@
+import itertools
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
+import pytest
 import torch
 
 from recipes.aurora2.__main__ import run
 from recipes.digits import an4, digit_strings
+from recipes.english import sequences
 from recipes.noisy_digits.scoring import rotating
 from tests.signals import tone_words
 from torch_pitchasr.evaluation.protocol import mixtures
 from torch_pitchasr.evaluation.results import Condition, Results
+from torch_pitchasr.hmm.topology import SILENCE_STATES
 
 
 def test_aurora2_on_a_miniature_tree(tmp_path):
@@ -54,3 +59,22 @@ def test_the_recipe_says_where_to_get_its_data(tmp_path):
     command = [sys.executable, "-m", "recipes.noisy_digits", "--data", tmp_path]
     done = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, text=True)
     assert done.returncode == 1 and "github.com/cmusphinx/an4" in done.stderr
+
+
+def test_the_sequence_loss_is_that_of_every_path_written_out(monkeypatch):
+    monkeypatch.setattr(sequences, "_TOLERANCE", 1)
+    a, b = SILENCE_STATES, SILENCE_STATES + 1
+    labels = dict.fromkeys("xy", np.array([[0, 0, a, a, b, 0, -1, a]] * 2))
+    steps = np.zeros((b + 1, b + 1))
+    steps[:a, :a], steps[:a, a] = 3 / 5 / a, 2 / 5
+    steps[a, a:], steps[b, :a], steps[b, b] = (3 / 5, 2 / 5), 2 / 3 / a, 1 / 3
+    logits, states = torch.randn(1, 5, b + 1), [0, a, a, b, b]
+    network = SimpleNamespace(body=lambda inputs: inputs, log_priors=torch.zeros(b + 1))
+    likelihoods, anything, spoken = logits[0].softmax(-1).numpy() ** 0.3, 0, 0
+    for path in itertools.product(range(b + 1), repeat=5):
+        weight = likelihoods[range(5), path].prod() * steps[path[:-1], path[1:]].prod()
+        is_near = (s * (s >= a) in states[max(0, t - 1) : t + 2] for t, s in enumerate(path))
+        anything, spoken = anything + weight, spoken + weight * all(is_near)
+    bigram = sequences.state_bigram(labels, b + 1)
+    found = sequences.losses(network, bigram, (logits, torch.tensor([states])))["mmi"]
+    assert found.item() == pytest.approx(np.log(anything / spoken) / 5, abs=1e-4)

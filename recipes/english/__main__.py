@@ -1,11 +1,13 @@
-"""Train the packaged English model: phones, the two streams, and how they are decoded.
+"""Train the packaged English model: phones, the two streams, their decoding and its verifier.
 
 With --start-from, that model aligns the data anew, and its network goes on learning behind the
 packaged tracker and mask.
 """
 
 import argparse
+import copy
 import random
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -18,7 +20,11 @@ from recipes.common import parse, stage
 from recipes.english import decoding
 from recipes.english.network import SHAPE, take_over, train_stream
 from recipes.english.phones import PoolClips, first_aligner, training_clips
+from recipes.english.sequences import train_on_sequences
+from recipes.english.speakers import Speakers
 from recipes.english.tasks import Tasks
+from recipes.english.thresholds import quieten_spotting
+from recipes.english.verification import add_verifier
 from torch_pitchasr.hmm.model import Stream
 
 
@@ -65,42 +71,66 @@ def with_network(masked: pa.Recognizer) -> pa.Recognizer:
     return pa.Recognizer(front, hmm)
 
 
-def main() -> None:
-    folders = *FOLDERS, "common_voice", "rooms"
-    options = parse(training_arguments(__doc__, "english", folders, 14_000, 1.5e-3))
-    if options.start_from:
-        aligner = pa.Recognizer.load(options.start_from)
-        model = with_network(aligner)
-        decoding.weigh(aligner, 0, 1)
-    else:
-        aligner, model = first_aligner(options), with_network(missing_data_model(options))
-    tasks = Tasks(options, aligner)
+def speakers(options: argparse.Namespace, aligner: pa.Recognizer) -> list[Speakers]:
+    return [Speakers(options, part, aligner) for part in ("train", "dev")]
+
+
+def watching(model: pa.Recognizer, tasks: Tasks) -> Callable[[], dict[str, float]]:
+    """What tells the model's errors on dev, with its network as it then is."""
     watched = {
         "commands": tasks.commands(300),
         "sentences": tasks.sentences(100),
         "far sentences": tasks.far_sentences(150),
     }
-    watched = {name: decoding.HeardTask(model, task) for name, task in watched.items()}
+    heard = {name: decoding.HeardTask(model, task) for name, task in watched.items()}
     decoding.weigh(model, 0, 1)
-    train_stream(
-        options,
-        model.frontend,
-        model.hmm.mixtures[1],
-        aligner,
-        lambda: {f"{name} errors": task.errors()[0] for name, task in watched.items()},
+    return lambda: {f"{name} errors": task.errors()[0] for name, task in heard.items()}
+
+
+def on_frames(options: argparse.Namespace) -> pa.Recognizer:
+    """A model whose network has learned each frame's state."""
+    if not (path := options.out / "frames.safetensors").exists():
+        if options.start_from:
+            aligner = pa.Recognizer.load(options.start_from)
+            model = with_network(aligner)
+            decoding.weigh(aligner, 0, 1)
+        else:
+            aligner, model = first_aligner(options), with_network(missing_data_model(options))
+        scores, network = watching(model, Tasks(options, aligner)), model.hmm.mixtures[1]
+        train_stream(options, model.frontend, network, *speakers(options, aligner), scores)
+        decoding.weigh(model, 0, 1)
+        model.save(path)
+    return pa.Recognizer.load(path)
+
+
+def choose_decoding(model: pa.Recognizer, tasks: Tasks) -> None:
+    commands, sentences, far, optional, spelling = (
+        decoding.HeardTask(model, task)
+        for task in (
+            *(tasks.commands(600), tasks.sentences(160), tasks.far_sentences(160)),
+            *(tasks.optional_words(120), tasks.spelling()),
+        )
     )
+    decoding.choose_weights(model, [commands, sentences, far, optional], spelling)
+    decoding.calibrate(model, [commands, sentences, spelling])
+
+
+def main() -> None:
+    folders = *FOLDERS, "common_voice", "rooms"
+    options = parse(training_arguments(__doc__, "english", folders, 14_000, 1.5e-3))
+    aligner = on_frames(options)
+    model = copy.deepcopy(aligner)
+    # From here on the labels are that model's own, and are kept apart from the first ones.
+    options.out /= "realigned"
+    train, dev = speakers(options, aligner)
+    scores = watching(model, Tasks(options, aligner))
+    train_on_sequences(options, model.frontend, model.hmm.mixtures[1], train, dev, scores)
     halve(model.hmm.mixtures)
     with stage("decoding settings"):
-        commands, sentences, optional, spelling = (
-            decoding.HeardTask(model, task)
-            for task in (
-                *(tasks.commands(600), tasks.sentences(160)),
-                *(tasks.optional_words(120), tasks.spelling()),
-            )
-        )
-        decoding.choose_weights(model, [commands, sentences, optional], spelling)
-        decoding.calibrate(model, [commands, sentences, spelling])
-    model.save(options.out / "english.safetensors")
+        choose_decoding(model, tasks := Tasks(options, aligner))
+    add_verifier(options, model, train, dev)
+    quieten_spotting(model, [clip.words[0] for clip in tasks.long_words(150)], tasks.talk())
+    model.save(options.out.parent / "english.safetensors")
 
 
 if __name__ == "__main__":

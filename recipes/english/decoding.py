@@ -1,17 +1,17 @@
-"""Stream weights, the word penalty, confidences and rejection, chosen on the dev tasks."""
+"""Stream weights, the word penalty and confidences, chosen on the dev tasks."""
 
 import itertools
 from collections.abc import Sequence
 from typing import Any
 
-import jiwer
 import numpy as np
 import torch
 
 import torch_pitchasr as pa
+from recipes.english.readings import which_were_said
 from recipes.english.tasks import Task
 from torch_pitchasr.evaluation.results import error_counts
-from torch_pitchasr.search.confidence import UNCALIBRATED, confidences, fit_calibration
+from torch_pitchasr.search.confidence import UNCALIBRATED, fit_calibration
 
 MASKED_WEIGHTS, PENALTIES = (0.02, 0.04, 0.07, 0.1, 0.15), (0.0, 4.0, 8.0, 12.0, 18.0, 26.0)
 
@@ -47,18 +47,11 @@ class HeardTask:
     def judged(self, batches: list[Any]) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each clip that gave words: their evidence, and which of them were said."""
         return [
-            (evidence, _right(clip.words, [word.word for word in words]))
+            (evidence, which_were_said(clip.words, [word.word for word in words]))
             for clips, out in batches
             for clip, (words, evidence) in zip(clips, self.model.search(out), strict=True)
             if words
         ]
-
-
-def _right(said: Sequence[str], heard: Sequence[str]) -> np.ndarray:
-    right = np.zeros(len(heard))
-    for chunk in jiwer.process_words(" ".join(said) or "-", " ".join(heard)).alignments[0]:
-        right[chunk.hyp_start_idx : chunk.hyp_end_idx] = chunk.type == "equal"
-    return right
 
 
 def weigh(model: pa.Recognizer, *weights: float) -> None:
@@ -76,27 +69,15 @@ def choose_weights(model: pa.Recognizer, bounded: Sequence[HeardTask], loop: Hea
         print(f"missing-data weight {weight}: errors {errors.min(1).round(1)}", flush=True)
         costs = np.log(errors[:-1]).sum(0), np.log(errors[-1])
         choices.append((sum(map(min, costs)), weight, *(PENALTIES[c.argmin()] for c in costs)))
-    _, weight, model.hmm.word_penalty, in_loops = min(choices[1:])
+    _, weight, model.hmm.word_penalty, in_loops = min(choices)
     model.hmm.repeat_penalty = in_loops - model.hmm.word_penalty
     weigh(model, weight, 1)
 
 
 def calibrate(model: pa.Recognizer, tasks: Sequence[HeardTask]) -> None:
-    """The threshold keeps as large a share of the first task's speech as it refuses of the rest."""
+    """The confidences of words that no verifier judges, as in an alignment."""
     judged = [(task.judged(task.inside), task.judged(task.outside)) for task in tasks]
     evidence, right = map(
         np.concatenate, zip(*itertools.chain(*itertools.chain(*judged)), strict=True)
     )
     model.hmm.calibration = fit_calibration(evidence, right, UNCALIBRATED)
-
-    def kept(clips: list[tuple[np.ndarray, np.ndarray]], threshold: float) -> float:
-        means = [np.mean(confidences(evidence, model.hmm.calibration)) for evidence, _ in clips]
-        return float(np.mean(np.array(means) >= threshold))
-
-    inside, outside = judged[0]
-    threshold = max(
-        np.arange(2, 90) / 100, key=lambda t: min(kept(inside, t), 1 - kept(outside, t))
-    )
-    model.hmm.rejection_threshold = float(threshold)
-    shares = [f"{kept(a, threshold):.0%} and {kept(b, threshold):.0%}" for a, b in judged]
-    print(f"at {threshold}, kept inside and outside the grammars: {', '.join(shares)}")

@@ -62,11 +62,11 @@ def train_stream(
     options: argparse.Namespace,
     front: pa.nn.Frontend,
     network: StateNetwork,
-    aligner: pa.Recognizer,
+    train: Speakers,
+    dev: Speakers,
     scores: Callable[[], dict[str, float]],
 ) -> nn.Module:
     """``scores`` tells how a recogniser fares with the network as it is."""
-    train, dev = (Speakers(options, part, aligner) for part in ("train", "dev"))
     sample = [heard(front, train, random.Random(seed)) for seed in range(12)]
     held_out = [heard(front, dev, random.Random(seed)) for seed in range(12)]
 

@@ -12,7 +12,7 @@ import torch
 import torch_pitchasr as pa
 from recipes.broad import corpora
 from recipes.broad.common_voice import common_voice
-from recipes.broad.pool import RATE, Pool
+from recipes.broad.pool import RATE, Pool, Recording
 from recipes.broad.rooms import Rooms, heard_through
 from recipes.broad.scenes import Studio
 from recipes.english.labels import alignments, cut, word_spans
@@ -114,21 +114,41 @@ class Tasks:
         )
         return Task(f"public <said> = {one_of(options)};", self._in_noise(phrases), [])
 
-    def _phrases(self, pool: Pool, count: int) -> Iterator[pa.Clip]:
+    def talk(self) -> list[pa.Clip]:
+        return self._in_noise(self._of("librispeech"))
+
+    def long_words(self, count: int) -> list[pa.Clip]:
+        """Clean, each a different word of six phones or more that lasts half a second."""
+        lexicon, cuts = (self.aligner or pa.Recognizer.english()).hmm.lexicon, {}
+        for recording, spans in self._aligned(self.pool):
+            for word, (first, stop) in zip(recording.words, spans, strict=True):
+                if len(lexicon[word][0].split()) >= 6 and stop - first >= 50:
+                    cuts[word] = cut(recording, first, stop)
+        return [
+            pa.Clip(word, _between_pauses(self.pool, part, RATE), (word,))
+            for word, part in self.draw.sample(sorted(cuts.items()), count)
+        ]
+
+    def _aligned(self, pool: Pool) -> list[tuple[Recording, list[tuple[int, int]]]]:
+        """The read sentences whose words are all in the dictionary, and the frames of those."""
         aligner = self.aligner or pa.Recognizer.english()
         labels = alignments(self.options, aligner, pool, pool.recordings)
-        known = [
-            r
+        return [
+            (r, word_spans(labels[r.id][1]))
             for r in pool.recordings
             if r.corpus in ("librispeech", "common voice")
             and len(r.words) > 6
             and r.id in labels
             and all(word in aligner.hmm.lexicon for word in r.words)
         ]
-        for recording in self.draw.choices(known, k=count):
-            spans = word_spans(labels[recording.id][1])
+
+    def _phrases(self, pool: Pool, count: int) -> Iterator[pa.Clip]:
+        for recording, spans in self.draw.choices(self._aligned(pool), k=count):
             first = self.draw.randrange(len(spans) - 4)
             part = cut(recording, spans[first][0], spans[first + 4][1])
-            waveform = pool.read(part, -RATE // 4, part.length + RATE // 2)
-            words = recording.words[first : first + 5]
-            yield pa.Clip(f"{recording.id}+{first}", torch.from_numpy(waveform), words)
+            waveform = _between_pauses(pool, part, RATE // 4)
+            yield pa.Clip(f"{recording.id}+{first}", waveform, recording.words[first : first + 5])
+
+
+def _between_pauses(pool: Pool, part: Recording, samples: int) -> torch.Tensor:
+    return torch.from_numpy(pool.read(part, -samples, part.length + 2 * samples))
