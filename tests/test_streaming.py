@@ -200,3 +200,15 @@ def test_a_users_stage_with_a_memory_streams_as_it_runs_whole(stage):
 def test_a_stage_that_remembers_more_than_it_says_is_refused():
     with pytest.raises(ValueError, match="Loudest gives other results in chunks"):
         pa.Stream(pa.frontend("md-vad", causal=True, mask=Loudest()))
+
+
+@torch.no_grad()
+def test_a_network_with_a_parametrised_weight_streams_as_it_runs():
+    tracker, waveform = pa.pitch_tracker(causal=True), spoken()[0].waveform[None, :8000]
+    torch.nn.utils.parametrizations.spectral_norm(tracker.network.body.embed).eval()
+    stream, state, parts = pa.Stream(tracker), None, []
+    for chunk in waveform.split(160, 1):
+        found, state = stream(chunk, state)
+        parts.append(found.voicing)
+    stepped = torch.cat([*parts, stream.flush(state).voicing], 1)
+    torch.testing.assert_close(stepped, tracker(waveform).voicing, atol=1e-4, rtol=0)

@@ -109,12 +109,19 @@ class ContextNetwork(nn.Module):
         groups = {name: parts[name]._modules for name in ("early", "coarse", "late")}
         layers = {f"{name}.{n}": each for name in groups for n, each in groups[name].items()}
         others = [parts[name] for name in ("embed", "down", "summarize", "up", "project")]
-        held = [part._parameters for part in (*layers.values(), *others)]
-        causal = range(self.ahead, len(layers))
-        weights = [each["weight"] for each in held]
-        biases = [each["causal_bias" if n in causal else "bias"] for n, each in enumerate(held)]
+        held, causal = [*layers.values(), *others], range(self.ahead, len(layers))
+        weights = [_tensor(part, "weight") for part in held]
+        biases = [
+            _tensor(part, "causal_bias" if n in causal else "bias") for n, part in enumerate(held)
+        ]
         network = weights, biases, [layer.dilation for layer in layers.values()]
         firsts = [place - time.delay - self.look_ahead for place in time.step.positions or ()]
         ends = list(accumulate(map(len, groups.values()), initial=0))
         names = [*layers, "groups", "context", *state_of_means("summary")]
         return time.through("context.step", names, inputs, firsts, ends, network)[0]
+
+
+def _tensor(layer: nn.Module, name: str) -> Tensor | None:
+    """One that is pruned or parametrised is computed, and so is not among the parameters."""
+    parameters = layer._parameters
+    return parameters[name] if name in parameters else getattr(layer, name)
