@@ -7,10 +7,9 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torch_pitchasr.kernels.cpu.runtime import array, kernel, reordered
+from torch_pitchasr.kernels.cpu.runtime import Arrays, array, kernel, reordered
 from torch_pitchasr.kernels.cpu.steps import means_of_row, shifted
 
-Arrays = tuple[ndarray, ...]
 _EMBED, _DOWN, _SUMMARIZE, _UP, _PROJECT = range(-5, 0)
 """These follow the temporal layers among the weights."""
 _GROUPS, _CONTEXT, _SUMMARY = range(-3, 0)

@@ -7,13 +7,12 @@ from numpy import float32, ndarray
 
 from torch_pitchasr.kernels.constants import TINY_POWER
 from torch_pitchasr.kernels.cpu.levels import (
-    Arrays,
     audible_frames,
     mean_of,
     three_means,
     usual_level,
 )
-from torch_pitchasr.kernels.cpu.runtime import kernel, on_arrays
+from torch_pitchasr.kernels.cpu.runtime import Arrays, kernel, on_arrays
 from torch_pitchasr.kernels.cpu.steps import shifted
 
 

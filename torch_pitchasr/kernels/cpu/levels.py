@@ -3,10 +3,9 @@
 import numpy as np
 from numpy import float32, ndarray
 
-from torch_pitchasr.kernels.cpu.runtime import kernel, reordered
+from torch_pitchasr.kernels.cpu.runtime import Arrays, kernel, reordered
 from torch_pitchasr.kernels.cpu.steps import means_of_row
 
-Arrays = tuple[ndarray, ...]
 States = tuple[tuple[Arrays, Arrays], tuple[Arrays, Arrays]]
 
 

@@ -11,6 +11,7 @@ import torch
 from numba.core.caching import FunctionCache
 from torch import Tensor
 
+Arrays = tuple[np.ndarray, ...]
 inline: Callable[[Any], Callable[..., Any]] = numba.njit(forceinline=True, error_model="numpy")
 
 

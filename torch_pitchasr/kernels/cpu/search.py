@@ -11,8 +11,7 @@ import torch
 from numpy import ndarray, uint64
 from torch import Tensor
 
-from torch_pitchasr.kernels.cpu.runtime import array, inline, kernel, run, worker_count
-from torch_pitchasr.kernels.cpu.trellis import Arrays
+from torch_pitchasr.kernels.cpu.runtime import Arrays, array, inline, kernel, run, worker_count
 from torch_pitchasr.kernels.trellis import END, NULL, START
 
 _WIDENINGS = (1.0, 4.0, np.inf)

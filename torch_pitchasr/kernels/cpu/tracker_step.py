@@ -6,12 +6,11 @@ import numpy as np
 from numpy import float32, ndarray
 
 from torch_pitchasr.kernels.cpu.levels import (
-    Arrays,
     audible_frames,
     three_means,
     usual_level,
 )
-from torch_pitchasr.kernels.cpu.runtime import kernel, on_arrays, reordered
+from torch_pitchasr.kernels.cpu.runtime import Arrays, kernel, on_arrays, reordered
 
 
 @on_arrays

@@ -11,10 +11,8 @@ from numpy import ndarray, uint64
 from torch import Tensor
 
 from torch_pitchasr.kernels.constants import MIN_POSTERIOR
-from torch_pitchasr.kernels.cpu.runtime import array, inline, kernel, run, worker_count
+from torch_pitchasr.kernels.cpu.runtime import Arrays, array, inline, kernel, run, worker_count
 from torch_pitchasr.kernels.trellis import END, NULL, START
-
-Arrays = tuple[ndarray, ...]
 
 # A term this far under the largest is lost in a float32 result, so its exponential is skipped.
 NEGLIGIBLE = -20.0
