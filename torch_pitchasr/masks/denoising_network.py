@@ -171,7 +171,8 @@ class DenoisingNetwork(nn.Module):
         ]
         decided = self.body(torch.cat(inputs, -1), time.later(ahead))
         fine, gates = decided.split([_FINE_BINS, (2 + _CUES) * BANDS], -1)
-        gates = gates.unflatten(-1, (-1, BANDS)) @ self.spread
+        # As a view they would make a small product for each frame.
+        gates = gates.contiguous().unflatten(-1, (-1, BANDS)) @ self.spread
         harmonics = voicing * torch.cos(self.radians / f0[..., None])
         plain_cues = snr - band_snr @ self.spread, harmonics, coherence
         logits = _trusted_cues(gates, fine, around, plain_cues, time)
