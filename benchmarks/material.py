@@ -2,6 +2,7 @@
 
 import argparse
 import random
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -10,7 +11,7 @@ from torch import Tensor
 import torch_pitchasr as pa
 from recipes import held_out
 from recipes.broad import corpora
-from recipes.broad.rooms import Rooms, read_response
+from recipes.broad.rooms import Rooms, heard_through, read_response
 from recipes.broad.scenes import Studio
 from recipes.held_out import RATE
 
@@ -48,3 +49,12 @@ def responses(options: argparse.Namespace) -> list[np.ndarray]:
         return [read_response(path) for path in sorted((options.rooms / "test").glob("*.mat"))]
     rooms, draw = Rooms(options, "dev"), random.Random(0)
     return [rooms.draw(draw).talker for _ in range(_DEV_ROOMS)]
+
+
+def in_rooms(clips: Sequence[pa.Clip], responses: Sequence[np.ndarray]) -> list[pa.Clip]:
+    """Item i through response i, going round the responses."""
+    heard = (
+        heard_through(responses[number % len(responses)], clip.waveform.numpy())
+        for number, clip in enumerate(clips)
+    )
+    return [c._replace(waveform=torch.from_numpy(h)) for c, h in zip(clips, heard, strict=True)]

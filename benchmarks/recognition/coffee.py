@@ -1,82 +1,58 @@
-"""Picovoice's coffee orders in its kitchen noise: the share with every slot right."""
+"""Orders in a kitchen's noise, from near and across rooms: the share with every slot right."""
 
 import argparse
-import json
-import random
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
-from pathlib import Path
 
 import numpy as np
-from torch import Tensor
 
 import torch_pitchasr as pa
+from benchmarks import material
 from benchmarks.measure import in_turns
 from benchmarks.recognition import systems
+from benchmarks.recognition.orders import USUAL_SNR, are_right, in_kitchen, kitchen, orders
 from recipes.held_out import RATE
 from torch_pitchasr.evaluation import markdown_table
-from torch_pitchasr.search.grammar import WordArc, spelling_out
 
-GRAMMAR = Path(__file__).with_name("coffee.jsgf").read_text()
-SNRS, STREAM_SNRS = range(6, 25, 3), (6, 15, 24)
-
-
-def in_kitchen(clip: pa.Clip, kitchen: Tensor, snr: float) -> pa.Clip:
-    """The SNR compares the loudest blocks of 2,048 samples."""
-    speech = clip.waveform
-    start = random.Random(f"{clip.id} {snr}").randrange(len(kitchen) - len(speech))
-    noise = kitchen[start : start + len(speech)]
-    loudest, loudest_noise = (x.unfold(0, 2048, 2048).norm(dim=1).max() for x in (speech, noise))
-    mixture = speech + noise * loudest / loudest_noise * 10 ** (-snr / 20)
-    return clip._replace(waveform=mixture / (2 * mixture.abs().max()))
-
-
-def slots(arcs: Sequence[WordArc], words: Iterable[str]) -> dict[str, str] | None:
-    """The words under each tag, if the grammar allows them."""
-    said, filled, state = spelling_out(arcs, list(words)), defaultdict(list), 0
-    while arc := next((arc for arc in said if arc.source == state), None):
-        for tag in arc.tags:
-            filled[tag].append(arc.word)
-        state = arc.target
-    return {tag: " ".join(said) for tag, said in filled.items()} or None
+SNRS, WITH_STREAMS = range(6, 25, 3), ("6 dB", "15 dB", "24 dB", "rooms")
 
 
 def report(options: argparse.Namespace) -> str:
-    labels = json.loads((options.coffee / "label.json").read_text())
-    paths = sorted((options.coffee / "clean").glob("*.wav"))[:: options.every]
-    orders = [pa.Clip(path.name, pa.load_audio(path, RATE)[0][0]) for path in paths]
-    wanted = [{tag: said.strip() for tag, said in labels[o.id]["slots"].items()} for o in orders]
-    kitchen = pa.load_audio(options.coffee / "kitchen.wav", RATE)[0][0]
-    model, shares = pa.Recognizer.english(grammar=GRAMMAR, reject=False), defaultdict(dict)
-    for snr in SNRS:
-        clips = [in_kitchen(order, kitchen, snr) for order in orders]
+    task, noise = orders(options), kitchen(options)
+    dry = {f"{snr} dB": (task.clips, snr) for snr in SNRS}
+    conditions = dry | {
+        "rooms": (material.in_rooms(task.clips, material.responses(options)), USUAL_SNR)
+    }
+    model, shares = pa.Recognizer.english(grammar=task.grammar), defaultdict(dict)
+    for condition, (speech, snr) in conditions.items():
+        clips = [in_kitchen(order, noise, snr) for order in speech]
         heard = (
-            systems.by_streams(GRAMMAR, clips)
-            if snr in STREAM_SNRS
-            else {"ours": systems.recognized(model, clips)}
+            systems.by_streams(task.grammar, clips)
+            if condition in WITH_STREAMS
+            else {"ours": systems.recognized(model.replaced(reject=False), clips)}
         )
-        heard["ours, with rejection"] = list(map(model.decoder.accepted, heard["ours"]))
-        heard["PocketSphinx"] = systems.sphinx_heard(options, f"coffee {snr}", GRAMMAR, clips)
-        for name, found in heard.items():
-            filled = (slots(model.grammar.arcs, (word.word for word in words)) for words in found)
-            shares[name][snr] = 100 * np.mean([a == b for a, b in zip(filled, wanted, strict=True)])
+        heard["ours, with rejection"] = systems.recognized(model, clips)
+        name = f"coffee {condition}"
+        heard["PocketSphinx"] = systems.sphinx_heard(options, name, task.grammar, clips)
+        for system, found in heard.items():
+            shares[system][condition] = 100 * are_right(task, found).mean()
+    for own in shares.values():
+        if set(dry) <= set(own):
+            own["mean"] = np.mean([own[condition] for condition in dry])
+    columns = [*dry, "mean", "rooms"]
     rows = [
-        [
-            name,
-            *(f"{by_snr[snr]:.1f}" if snr in by_snr else "" for snr in SNRS),
-            f"{np.mean(list(by_snr.values())):.1f}" * (len(by_snr) == len(SNRS)),
-        ]
-        for name, by_snr in shares.items()
+        [system, *(f"{own[column]:.1f}" if column in own else "" for column in columns)]
+        for system, own in shares.items()
     ]
-    table = markdown_table([f"{len(orders)} orders", *(f"{snr} dB" for snr in SNRS), "mean"], rows)
-    return f"{table}\n{speed(options, [in_kitchen(order, kitchen, 15) for order in orders[:20]])}"
+    return markdown_table([f"{len(task.clips)} orders", *columns], rows)
 
 
-def speed(options: argparse.Namespace, clips: Sequence[pa.Clip]) -> str:
+def speed(options: argparse.Namespace) -> str:
+    task, noise = orders(options), kitchen(options)
+    clips = [in_kitchen(order, noise, USUAL_SNR) for order in task.clips[:20]]
     systems_timed = {
-        "ours": pa.Recognizer.english(grammar=GRAMMAR),
-        "PocketSphinx, defaults": systems.sphinx(GRAMMAR),
-        "PocketSphinx, tuned": systems.sphinx(GRAMMAR, **systems.sphinx_settings(options)),
+        "ours": pa.Recognizer.english(grammar=task.grammar),
+        "PocketSphinx, defaults": systems.sphinx(task.grammar),
+        "PocketSphinx, tuned": systems.sphinx(task.grammar, **systems.sphinx_settings(options)),
     }
     seconds, rows = sum(len(clip.waveform) for clip in clips) / RATE, []
     works = [

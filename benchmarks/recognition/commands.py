@@ -18,7 +18,7 @@ def confidences(heard: systems.Heard) -> np.ndarray:
 
 
 def sphinx_threshold(options: argparse.Namespace) -> float:
-    """By the rule that chose ours, on the same clips."""
+    """It keeps as large a share of the dev commands as it refuses of the other sounds."""
     task = Tasks(options).commands(1200)
     inside, outside = (
         confidences(

@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -80,6 +81,10 @@ def sphinx_settings(options: argparse.Namespace) -> dict[str, Any]:
     return cached(options.out / "sphinx" / "settings.pickle", choose)
 
 
+def sphinx_file(options: argparse.Namespace, name: str) -> Path:
+    return options.out / "sphinx" / ("dev" if options.dev else "test") / f"{name}.pickle"
+
+
 def sphinx_heard(
     options: argparse.Namespace,
     name: str,
@@ -92,4 +97,4 @@ def sphinx_heard(
         peer = sphinx(grammar, **settings(options) | more)
         return [peer.recognize(clip.waveform) for clip in clips]
 
-    return cached(options.out / "sphinx" / f"{name} {len(clips)}.pickle", decode)
+    return cached(sphinx_file(options, f"{name} {len(clips)}"), decode)

@@ -3,8 +3,10 @@
 import functools
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import groupby
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +15,8 @@ from recipes.peers.sessions import inside, onnx_session
 
 RATE = 16000
 WAV2VEC2 = "facebook/wav2vec2-base-960h"
+_LEAST_SPOTTED = 1e-45
+"""Far under any threshold that is worth having, so that one can be chosen afterwards."""
 
 
 class Heard(NamedTuple):
@@ -35,13 +39,8 @@ class Sphinx:
             self.decoder.add_jsgf_string("grammar", header + grammar)
             self.decoder.activate_search("grammar")
 
-    def recognize(self, samples: Any) -> list[Heard]:
-        """A confidence is the word's log likelihood for a frame, over that of the best states."""
-        self.decoder.reinit_feat()  # Or its noise tracker would carry over from the last utterance.
-        self.decoder.start_utt()
-        pcm = np.int16(np.asarray(samples).clip(-1, 1) * 32767)
-        self.decoder.process_raw(pcm.tobytes(), full_utt=True)
-        self.decoder.end_utt()
+    def segments(self, samples: Any) -> list[Heard]:
+        """Words and pauses. A confidence is a frame's log likelihood over the best state's."""
         return [
             Heard(
                 part.word.partition("(")[0],
@@ -49,9 +48,12 @@ class Sphinx:
                 (part.end_frame + 1) / 100,
                 math.log(part.ascore + 1e-300) / (part.end_frame + 1 - part.start_frame),
             )
-            for part in (self.decoder.seg() if self.decoder.hyp() else ())
-            if part.word[0] not in "<[("
+            for part in _decoded(self.decoder, samples)
+            if part.word != "(NULL)"
         ]
+
+    def recognize(self, samples: Any) -> list[Heard]:
+        return without_pauses(self.segments(samples))
 
     def transcribe(self, samples: Any) -> list[str]:
         return [heard.word for heard in self.recognize(samples)]
@@ -59,6 +61,35 @@ class Sphinx:
     def align(self, samples: Any, words: tuple[str, ...]) -> list[Heard]:
         self.decoder.set_align_text(" ".join(words))
         return self.recognize(samples)
+
+
+class SphinxSpotter:
+    """PocketSphinx's search for key phrases. It gives each that it finds with a log score."""
+
+    def __init__(self, phrases: Sequence[str], pronunciations: Mapping[str, str]) -> None:
+        self.decoder = Sphinx(kws_threshold=_LEAST_SPOTTED).decoder
+        for word, phones in pronunciations.items():
+            self.decoder.add_word(word, phones)
+        with TemporaryDirectory() as folder:
+            (path := Path(folder, "phrases")).write_text("".join(f"{p}\n" for p in phrases))
+            self.decoder.add_kws("phrases", str(path))
+        self.decoder.activate_search("phrases")
+
+    def __call__(self, samples: Any) -> list[tuple[str, float]]:
+        found = _decoded(self.decoder, samples)
+        return [(part.word.strip(), math.log(part.prob + 1e-300)) for part in found]
+
+
+def _decoded(decoder: Any, samples: Any) -> list[Any]:
+    decoder.reinit_feat()  # Or its noise tracker would carry over from the last utterance.
+    decoder.start_utt()
+    decoder.process_raw(np.int16(np.asarray(samples).clip(-1, 1) * 32767).tobytes(), full_utt=True)
+    decoder.end_utt()
+    return list(decoder.seg()) if decoder.hyp() else []
+
+
+def without_pauses(segments: Sequence[Heard]) -> list[Heard]:
+    return [segment for segment in segments if segment.word[0] not in "<["]
 
 
 @functools.cache
