@@ -23,6 +23,7 @@ from torch_pitchasr.training.trainer import SeededBatches, fit
 
 _WORDS_A_BATCH, _LEAST_BATCHES_A_PASS, _LEAST_WORDS_A_BATCH = 256, 40, 16
 _LEARNING_RATE, _WEIGHT_DECAY = 4e-3, 0.1
+_PACED_STEPS, _COST_OF_A_LETTER_OFF_PACE = 150, 0.3
 _FEWEST_WORDS, _MOST_WATCHED = 50, 2000
 _STEM_LETTERS = 5
 _ENDING = re.compile(r"(?<=...)(ing|ed|er|[aeiouys]|(?<=(.))\2)$")
@@ -87,11 +88,26 @@ class _Entries:
         return draw.sample(group, min(self.batch_size, len(group)))
 
 
-def _losses(pronouncer: Pronouncer, batch: list[Entry]) -> dict[str, Tensor]:
+def _paced(logs: Tensor, n_phones: Tensor) -> Tensor:
+    """Charges each phone for its distance from the letter where an even pace would put it.
+
+    Left alone, a young model may give a whole syllable at its first letter. It then cannot tell
+    a syllable that it has just given from the same one again, and drops the second.
+    """
+    _, n_letters, n_places, n_outputs = logs.shape
+    due = (torch.arange(n_places) + 0.5) / n_phones[:, None] * n_letters
+    distance = (torch.arange(n_letters)[:, None] + 0.5 - due[:, None]).abs()
+    is_phone = torch.arange(n_outputs) != BLANK
+    return logs - _COST_OF_A_LETTER_OFF_PACE * distance[..., None] * is_phone
+
+
+def _losses(pronouncer: Pronouncer, batch: list[Entry], step: int) -> dict[str, Tensor]:
     spellings, said = zip(*batch, strict=True)
     letters, phones = torch.stack(spellings), pad_sequence(list(said), batch_first=True)
     lengths = [torch.tensor(list(map(len, rows)), dtype=torch.int32) for rows in (spellings, said)]
-    return {"loss": rnnt_loss(pronouncer.network(letters, phones), phones.int(), *lengths, BLANK)}
+    logits, paced = pronouncer.network(letters, phones), step < _PACED_STEPS
+    scores = _paced(logits.log_softmax(-1), lengths[1]) if paced else logits
+    return {"loss": rnnt_loss(scores, phones.int(), *lengths, BLANK, fused_log_softmax=not paced)}
 
 
 def train_pronouncer(
@@ -115,10 +131,11 @@ def train_pronouncer(
         torch.manual_seed(0)
         pronouncer = Pronouncer("".join(sorted(set("".join(entries)))), entries.phones())
         examples = _Entries(pronouncer, taught)
-        steps = -(-examples.count // examples.batch_size)
-        module = NetworkTraining(
+        # A small lexicon is heard several times in a pass, or the warm-up would be most of it.
+        steps = max(-(-examples.count // examples.batch_size), _LEAST_BATCHES_A_PASS)
+        module: NetworkTraining = NetworkTraining(
             pronouncer.network.train(),
-            lambda batch: _losses(pronouncer, batch),
+            lambda batch: _losses(pronouncer, batch, module.global_step),
             lambda: pronunciation_errors(pronouncer, watched)._asdict() if watched else {},
             passes * steps,
             _LEARNING_RATE,
