@@ -10,7 +10,7 @@ from torch_pitchasr.training.pronunciations import held_out, pronunciation_error
 
 def main() -> None:
     parser = arguments(__doc__, "pronouncer")
-    parser.add_argument("--passes", type=int, default=20)
+    parser.add_argument("--passes", type=int, default=36)
     options = parse(parser)
     torch.set_flush_denormal(True)
     taught, test = held_out(cmudict(), 10)

@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 BLANK = 0
 """The output that moves on to the next letter. It also starts every row of phones."""
 _EMBEDDING, _ENCODER, _ENCODER_LAYERS, _PREDICTOR, _JOINT = 96, 128, 3, 192, 256
-_DROPOUT = 0.2
+_DROPOUT = 0.3
 _MOST_PHONES_A_LETTER, _SPARE_PHONES = 4, 8
 _HASH_FACTOR = 0x100000001B3
 
