@@ -111,6 +111,24 @@ def loss_falls(network, loss, batch, steps):
     return sum(loss(network, batch).values()).item() < 0.7 * before
 
 
+@pytest.mark.parametrize("causal", [False, True])
+def test_a_step_in_bfloat16_follows_the_same_gradient(causal):
+    voicing = ((torch.arange(77) - 38).abs() < 19).float()[None]
+    batch = PitchBatch(vowel()[None], 120 * voicing, voicing, causal)
+    network = PitchNetwork(pa.nn.Framing(8000))
+
+    def gradient(bfloat16):
+        training = NetworkTraining(
+            network, partial(pitch_losses, network), dict, 1, bfloat16=bfloat16
+        )
+        parts = torch.autograd.grad(training.training_step(batch), [*network.body.parameters()])
+        return torch.cat([part.flatten() for part in parts])
+
+    exact, rounded, exact_again = gradient(False), gradient(True), gradient(False)
+    assert 1e-4 < (rounded - exact).norm() / exact.norm() < 0.1
+    assert_close(exact_again, exact)
+
+
 def test_the_pitch_network_learns():
     voicing = ((torch.arange(77) - 38).abs() < 19).float()[None]
     batch = PitchBatch(vowel()[None], 120 * voicing, voicing, False)

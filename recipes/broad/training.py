@@ -29,6 +29,9 @@ def training_arguments(
     )
     parser.add_argument("--learning-rate", type=float, default=learning_rate)
     parser.add_argument("--start-from", type=Path, help="what an earlier run made, to go on from")
+    parser.add_argument(
+        "--bfloat16", action="store_true", help="twice as fast, on a CPU that has this type"
+    )
     return parser
 
 
@@ -50,7 +53,9 @@ def train_network(
     """Train on batches made on demand, going on from the last epoch that ``--out`` holds."""
     torch.set_flush_denormal(True)
     epochs = max(1, options.steps // STEPS_PER_EPOCH)
-    module = NetworkTraining(network, loss, dev, options.steps, options.learning_rate)
+    module = NetworkTraining(
+        network, loss, dev, options.steps, options.learning_rate, bfloat16=options.bfloat16
+    )
     # A run that goes on from another must not hear that one's scenes again.
     run = zlib.crc32(options.start_from.read_bytes()) if options.start_from else 0
     batches = SeededBatches(

@@ -81,7 +81,7 @@ def main() -> None:
         (noisy, clean), causal = examples.batch(draw, BATCH_SECONDS), draw.random() < CAUSAL_SHARE
         return EnhancementBatch(noisy, clean, enhancers[causal].tracker(0.02 * noisy), causal)
 
-    ear = WhisperEar()
+    ear = WhisperEar(options.bfloat16)
 
     def losses(batch: EnhancementBatch) -> dict[str, Tensor]:
         found = suppression(enhancers[False].denoiser, batch)

@@ -16,19 +16,21 @@ _LEVEL, _FAINT_NOISE = 0.05, 3e-3
 
 
 class WhisperEar:
-    def __init__(self) -> None:
+    def __init__(self, bfloat16: bool = False) -> None:
         from transformers import WhisperModel
 
         model = WhisperModel.from_pretrained("openai/whisper-tiny")
         self.encoder = model.encoder.eval().requires_grad_(False)
         self.spectrum = WhisperSpectrum(pa.nn.Framing(RATE, 0.025, center=True))
-        self.logarithm = WhisperLogarithm()
+        self.logarithm, self.bfloat16 = WhisperLogarithm(), bfloat16
 
     def distance(self, made: Tensor, wanted: Tensor) -> Tensor:
-        ours, theirs = (
-            encoded(self.encoder, self.logarithm(self.spectrum(x))) for x in (made, wanted)
-        )
-        return mse_loss(ours, theirs)
+        return mse_loss(self._heard(made), self._heard(wanted))
+
+    def _heard(self, waveform: Tensor) -> Tensor:
+        log_mels = self.logarithm(self.spectrum(waveform))
+        with torch.autocast("cpu", torch.bfloat16, enabled=self.bfloat16):
+            return encoded(self.encoder, log_mels).float()
 
     def through(
         self, enhancer: pa.Enhancer, found: Suppression, noisy: Tensor, clean: Tensor

@@ -38,7 +38,8 @@ def main() -> None:
 
     def distances(made: list[Tensor], sentences: Sequence[Sentence]) -> dict[str, Tensor]:
         clean = [plain(sentence.clean) for sentence in sentences]
-        encoder, decoder = whisper.distances(made, clean, [each.text for each in sentences])
+        with torch.autocast("cpu", torch.bfloat16, enabled=options.bfloat16):
+            encoder, decoder = whisper.distances(made, clean, [each.text for each in sentences])
         log_mels = (torch.cat(made) - torch.cat(clean)).abs().mean()
         return {"log_mels": log_mels, "encoder": encoder, "decoder": decoder}
 

@@ -12,6 +12,7 @@ from torch_pitchasr.dsp.padding import full_lengths
 from torch_pitchasr.dsp.steps import Steps, state_of_means
 from torch_pitchasr.dsp.timeline import Timeline
 from torch_pitchasr.kernels.dispatch import is_tracked
+from torch_pitchasr.kernels.precision import at_least_float32
 from torch_pitchasr.kernels.temporal import temporal_layer
 
 
@@ -96,7 +97,7 @@ class ContextNetwork(nn.Module):
     def _context(self, hidden: Tensor, time: Timeline, causal: bool) -> Tensor:
         coarse = time.every(self.stride, hidden)
         groups = coarse.groups("groups", hidden)
-        summary = time.mean("summary", hidden, time.valid(hidden))
+        summary = time.mean("summary", at_least_float32(hidden), time.valid(hidden))
         if coarse.is_idle:
             return coarse.spread("context", None)
         context = self.down(groups) + self.summarize(coarse.pick(summary) if causal else summary)

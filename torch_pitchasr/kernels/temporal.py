@@ -16,7 +16,7 @@ def temporal_layer(hidden: Tensor, weight: Tensor, bias: Tensor, dilation: int) 
     """
     batch, frames, width = hidden.shape
     rows = pad(hidden, (0, 0, 0, dilation)).flatten(0, 1)
-    earlier, own, later = weight.T.split(width)
+    earlier, own, later = weight.T.to(rows.dtype).split(width)  # Autocast skips `addmm_`.
     total = torch.addmm(bias, rows, own)
     total[dilation:].addmm_(rows[:-dilation], earlier)
     total[:-dilation].addmm_(rows[dilation:], later)

@@ -2,24 +2,33 @@
 
 import sys
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torch_pitchasr.dsp.context import ContextNetwork
 from torch_pitchasr.training.trainer import Resumable
 
 
 class Muon(torch.optim.AdamW):
     """Orthogonalised momentum for the ``matrices``, and AdamW for the ``others``.
 
-    torch's own Muon works in bfloat16, which most CPUs only emulate.
+    torch's own Muon always works in bfloat16, which many CPUs only emulate.
     """
 
     def __init__(
-        self, matrices: Iterable[Tensor], others: Iterable[Tensor], rate: float, decay: float
+        self,
+        matrices: Iterable[Tensor],
+        others: Iterable[Tensor],
+        rate: float,
+        decay: float,
+        dtype: torch.dtype,
     ) -> None:
+        self.dtype = dtype
         groups = [{"params": matrices, "weight_decay": decay}, {"params": others}]
         super().__init__(groups, rate, betas=(0.9, 0.99), weight_decay=0)  # type: ignore[arg-type]
 
@@ -32,7 +41,8 @@ class Muon(torch.optim.AdamW):
             state = self.state[matrix]
             state.setdefault("step", torch.zeros(()))  # AdamW looks for it when resuming.
             momentum = state.setdefault("momentum", torch.zeros_like(matrix))
-            update = _orthogonalized(matrix.grad.lerp(momentum.lerp_(matrix.grad, 0.05), 0.95))
+            ahead = matrix.grad.lerp(momentum.lerp_(matrix.grad, 0.05), 0.95)
+            update = _orthogonalized(ahead.to(self.dtype))
             matrix.mul_(1 - group["lr"] * group["weight_decay"])
             matrix.sub_(update, alpha=0.2 * max(matrix.shape) ** 0.5 * group["lr"])
             matrix.grad = None
@@ -53,10 +63,30 @@ def _orthogonalized(matrix: Tensor) -> Tensor:
     return matrix
 
 
+def _autocast(forward: Callable[..., Tensor], inputs: Tensor, *others: Any) -> Tensor:
+    with torch.autocast(inputs.device.type, torch.bfloat16):
+        return forward(inputs, *others).float()
+
+
+@contextmanager
+def _bodies_in_bfloat16(network: nn.Module) -> Iterator[None]:
+    """Only those: the spectra around them, and the losses, need all their digits."""
+    bodies: list[Any] = [each for each in network.modules() if isinstance(each, ContextNetwork)]
+    for body in bodies:
+        body.forward = partial(_autocast, body.forward)
+    try:
+        yield
+    finally:
+        for body in bodies:
+            del body.forward
+
+
 class NetworkTraining(Resumable):
     """Trains ``network`` on ``loss(batch)`` for ``steps``, and prints ``dev()`` after each epoch.
 
-    The learning rate holds for the first half, and then falls in a line to zero.
+    The learning rate holds for the first half, and then falls in a line to zero. With
+    ``bfloat16``, the products of the optimiser and of each ``ContextNetwork`` are in that type,
+    while the weights, the losses and ``dev`` stay in float32.
     """
 
     def __init__(
@@ -67,10 +97,11 @@ class NetworkTraining(Resumable):
         steps: int,
         learning_rate: float = 3e-3,
         weight_decay: float = 0.05,
+        bfloat16: bool = False,
     ) -> None:
         super().__init__(f"{learning_rate} {weight_decay}")
         self.network = network.requires_grad_(True)
-        self.loss, self.dev = loss, dev
+        self.loss, self.dev, self.in_bfloat16 = loss, dev, bfloat16
         self.steps, self.learning_rate, self.weight_decay = steps, learning_rate, weight_decay
         self.losses: dict[str, list[float]] = {}
 
@@ -78,7 +109,8 @@ class NetworkTraining(Resumable):
         layers = [m for m in self.network.modules() if isinstance(m, nn.Linear | nn.LSTM)]
         matrices = [p for layer in layers for p in layer.parameters() if p.dim() == 2]
         others = [p for p in self.network.parameters() if not any(p is w for w in matrices)]
-        optimizer = Muon(matrices, others, self.learning_rate, self.weight_decay)
+        dtype = torch.bfloat16 if self.in_bfloat16 else torch.float32
+        optimizer = Muon(matrices, others, self.learning_rate, self.weight_decay, dtype)
         scheduler = torch.optim.lr_scheduler.LambdaLR(
             optimizer, lambda step: min((step + 1) / 50, 1, 2 * (1 - step / self.steps))
         )
@@ -88,7 +120,8 @@ class NetworkTraining(Resumable):
         }
 
     def training_step(self, batch: Any) -> Tensor:
-        losses = self.loss(batch)
+        with _bodies_in_bfloat16(self.network) if self.in_bfloat16 else nullcontext():
+            losses = self.loss(batch)
         for name, value in losses.items():
             self.losses.setdefault(name, []).append(value.item())
         return torch.stack(list(losses.values())).sum()
