@@ -7,6 +7,7 @@ import torch
 import triton
 import triton.language as tl
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_pitchasr.kernels import constants
 from torch_pitchasr.kernels.cuda.runtime import kernel
@@ -148,6 +149,7 @@ def _tile(
 def forward_kernel(
     out: tl.tensor,
     needed: tl.tensor,
+    order: tl.tensor,
     features: tl.tensor,
     mask: tl.tensor,
     lengths: tl.tensor,
@@ -164,6 +166,8 @@ def forward_kernel(
     STATES: tl.constexpr,
 ) -> None:
     frames, valid, states, exists = _tile(lengths, n_frames, n_states, FRAMES, STATES)
+    if PRUNED:
+        states = tl.load(order + tl.program_id(0).to(tl.int64) * n_states + states).to(tl.int32)
     cells, wanted = frames[:, None] * n_states + states[None, :], valid[:, None] & exists[None, :]
     if PRUNED:
         wanted = wanted & (tl.load(needed + cells, wanted, 0) != 0)
@@ -270,12 +274,24 @@ def _operands(
     return grid, (*tensors, frames, *means.shape, floor, n_bounded)
 
 
+def needed_first(needed: Tensor) -> Tensor:
+    """For each tile of frames, the states that it needs and then the others.
+
+    Scattered as they are, they would leave hardly a tile of states without work.
+    """
+    tiles = pad(needed, (0, 0, 0, -needed.shape[1] % TILE["FRAMES"])).unflatten(
+        1, (-1, TILE["FRAMES"])
+    )
+    return tiles.any(2).byte().argsort(dim=-1, descending=True, stable=True).contiguous()
+
+
 def forward(given: list[Tensor], needed: Tensor | None, *bounds: Any) -> Tensor:
     features, _, _, means, *_ = given
     grid, operands = _operands(given, *bounds)
     out = features.new_zeros(*features.shape[:2], len(means))
     flags = out if needed is None else needed.contiguous().view(torch.uint8)
-    forward_kernel[grid](out, flags, *operands, PRUNED=needed is not None, **TILE)
+    order = out if needed is None else needed_first(needed)
+    forward_kernel[grid](out, flags, order, *operands, PRUNED=needed is not None, **TILE)
     return out
 
 
