@@ -21,6 +21,8 @@ MIN_POSTERIOR = tl.constexpr(constants.MIN_POSTERIOR)
 LOG_ZERO = tl.constexpr(-math.inf)
 START, END, NULL = map(tl.constexpr, (trellis.START, trellis.END, trellis.NULL))
 TILE = {"ARCS": 256}
+MOST_POINTERS = 1 << 30
+"""For one launch. There is one of four bytes for each frame and node."""
 
 
 @triton.jit
@@ -113,13 +115,23 @@ def recursion_kernel(
         (weights, sources, targets, level_ends, states), (n_graphs, n_arcs, n_levels, n_nodes)
     )
     length, lanes = tl.load(lengths + item).to(tl.int32), tl.arange(0, ARCS)
-    tl.store(alphas + item * (n_frames + 1) * n_nodes + START, 0.0)
+    # The best path needs only its pointers, so its scores take two rows in turn.
+    n_rows = 2 if BEST_ONLY else n_frames + 1
+    width = tl.full((), 0, tl.int64) + n_nodes
+    alphas += item * n_rows * width
+    tl.store(alphas + START, 0.0)
     for row in range(length + 1):
-        here = (item * (n_frames + 1) + row) * n_nodes
+        now = alphas + (row % n_rows) * width
+        before = alphas + ((row + n_rows - 1) % n_rows) * width
+        arrivals = pointers + (item * (n_frames + 1) + row) * width
         emitted = scores + (item * n_frames + row - 1) * n_states
+        if BEST_ONLY:
+            tl.debug_barrier()
+            for start in range(0, tl.where(row > 1, n_nodes, 0), ARCS):
+                tl.store(now + start + lanes, LOG_ZERO, start + lanes < n_nodes)
         for level in range(tl.where(row == 0, 1, 0), n_levels):
             first, stop = _level(graph, level)
-            earlier = alphas + here - tl.where(level == 0, n_nodes, 0)
+            earlier = before if level == 0 else now
             for start in range(first, stop, ARCS):
                 tl.debug_barrier()
                 arcs = start + lanes
@@ -127,14 +139,14 @@ def recursion_kernel(
                 value = _brought(graph, earlier, emitted, arcs, arcs < stop, target)[2]
                 following = tl.load(graph[2] + arcs + 1, (arcs + 1 < stop) & (lanes < ARCS - 1), -1)
                 last = (arcs < stop) & (following != target)
-                held = tl.load(alphas + here + target, last, LOG_ZERO)
+                held = tl.load(now + target, last, LOG_ZERO)
                 if BEST_ONLY:
                     _, value, arcs = tl.associative_scan((target, value, arcs), 0, _best_in_node)
-                    tl.store(alphas + here + target, value, last & (value > held))
-                    tl.store(pointers + here + target, arcs, last & (value > held))
+                    tl.store(now + target, value, last & (value > held))
+                    tl.store(arrivals + target, arcs, last & (value > held))
                 else:
                     value = tl.associative_scan((target, value), 0, _sum_in_node)[1]
-                    tl.store(alphas + here + target, _log_add(held, value), last)
+                    tl.store(now + target, _log_add(held, value), last)
     if BEST_ONLY:
         tl.debug_barrier()
         node, left = tl.full((), END, tl.int64), length
@@ -212,17 +224,28 @@ def _recursion(
     scores: Tensor, lengths: Tensor, graph: Sequence[Tensor], best_only: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
     batch, frames, _ = scores.shape
-    shape = batch, frames + 1, graph[-1].shape[1]
-    alphas = scores.new_full(shape, -math.inf, dtype=torch.float64)
-    pointers = scores.new_full(shape if best_only else (1,), -1, dtype=torch.int32)
+    nodes, rows = graph[-1].shape[1], 2 if best_only else frames + 1
+    alphas = scores.new_full((batch, rows, nodes), -math.inf, dtype=torch.float64)
+    pointers = scores.new_full(
+        (batch, frames + 1, nodes) if best_only else (1,), -1, dtype=torch.int32
+    )
     paths = scores.new_full((batch, frames), -1, dtype=torch.long)
     operands = _operands(scores, lengths, graph)
     recursion_kernel[(batch,)](alphas, pointers, paths, *operands, BEST_ONLY=best_only, **TILE)
-    return alphas[:, :, trellis.END].gather(1, lengths[:, None])[:, 0].float(), alphas, paths
+    return alphas[:, :, trellis.END].gather(1, lengths[:, None] % rows)[:, 0].float(), alphas, paths
 
 
 def best_path(scores: Tensor, lengths: Tensor, graph: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-    return _recursion(scores, lengths, graph, True)[::2]
+    """A large graph takes a few items at a time."""
+    step = max(1, MOST_POINTERS // ((scores.shape[1] + 1) * graph[-1].shape[1]))
+    if step >= len(scores):
+        return _recursion(scores, lengths, graph, True)[::2]
+    found = []
+    for items in (slice(first, first + step) for first in range(0, len(scores), step)):
+        own = [part[items] if len(part) > 1 else part for part in graph]
+        found.append(_recursion(scores[items], lengths[items], own, True)[::2])
+    totals, paths = zip(*found, strict=True)
+    return torch.cat(totals), torch.cat(paths)
 
 
 def all_paths(scores: Tensor, lengths: Tensor, graph: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
