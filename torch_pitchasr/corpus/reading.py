@@ -117,7 +117,8 @@ class AudioReader:
         """At the rate that is asked for. A long one is resampled in blocks, to bound the memory."""
         parts = []
         for block in self._blocks(utterance):
-            parts.append(block.resampled()[..., block.kept()])
+            own = block.resampled()
+            parts.append(own[..., block.kept()] if block.start or block.stop else own)
         waveform = torch.cat(parts, -1) if len(parts) > 1 else parts[0]
         return Block(utterance, waveform, block.sample_rate, block.subtype, block.sample_rate)
 
@@ -157,7 +158,7 @@ class AudioReader:
 
     def _read(self, audio: AudioFile, start: int, stop: int) -> Tensor:
         samples = audio.read(start, stop, self.mono)
-        if self.unit_scale and max(samples.max(), -samples.min()) > LOUDEST:
+        if self.unit_scale and not audio.holds_integers and samples.abs().max() > LOUDEST:
             raise ValueError(WRONG_SCALE)
         return samples
 

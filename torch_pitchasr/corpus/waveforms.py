@@ -208,6 +208,8 @@ def audio_engine(
 
 
 def joined(blocks: list[Audio]) -> Audio:
+    if len(blocks) == 1:
+        return blocks[0]
     return blocks[0]._replace(samples=np.concatenate([block.samples for block in blocks], -1))
 
 

@@ -22,6 +22,8 @@ _MOST_SAMPLES_AT_ONCE = 1 << 21
 
 
 def _ratio(sample_rate: float, new_rate: float) -> Fraction:
+    if sample_rate == new_rate:
+        return Fraction(1)
     return (Fraction(new_rate) / Fraction(sample_rate)).limit_denominator(_MAX_DENOMINATOR)
 
 

@@ -92,16 +92,23 @@ class AudioFile:
         self.source, self.subtype, self.position = source, source.subtype, 0
         self.signs: np.ndarray | None = None
 
+    @property
+    def holds_integers(self) -> bool:
+        """Then its samples are finite and within full scale."""
+        return self.subtype.startswith("PCM") and not isinstance(self.source, Decoded)
+
     def read(self, start: int = 0, stop: int | None = None, mono: bool = True) -> Tensor:
         """The samples ``start <= n < stop`` that exist: ``(samples,)``, or a row a channel."""
         stop, parts = self.length if stop is None else min(self.length, stop), []
         while start < stop and len(part := self._frames(start, min(stop - start, _READ_FRAMES))):
-            if not np.isfinite(part).all():
+            if not self.holds_integers and not np.isfinite(part).all():
                 raise ValueError("the audio holds NaN or infinite samples")
             part, start = part if self.chosen is None else part[:, self.chosen], start + len(part)
             parts.append(self._mixed(part) if mono else part.T)
         if not parts:
             raise ValueError("the audio is empty")
+        if len(parts) == 1 and not isinstance(self.source, Decoded):  # Nothing else holds it.
+            return torch.from_numpy(np.ascontiguousarray(parts[0]))
         return torch.from_numpy(np.concatenate(parts, -1))
 
     def _frames(self, start: int, count: int) -> np.ndarray:

@@ -1,6 +1,8 @@
 """Writing audio files."""
 
+import functools
 import io
+import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -31,6 +33,7 @@ _FFMPEG = {
 WRITTEN_SUFFIXES = (*_LIBSNDFILE, *_FFMPEG)
 _DEEPER_THAN_16_BITS = ("PCM_24", "PCM_32", "FLOAT", "DOUBLE")
 _BLOCK = 1 << 15
+_subtypes = functools.cache(soundfile.available_subtypes)
 
 
 class Audio(NamedTuple):
@@ -57,29 +60,39 @@ def audio_bytes(
 
     Without one it has 16 bits, or floats if it is a WAV that 16 bits would clip.
     """
-    frames, buffer, suffix = np.atleast_2d(samples).T, io.BytesIO(), suffix.lower()
+    frames, suffix = np.atleast_2d(samples).T, suffix.lower()
     if subtype is None and suffix == ".wav" and np.abs(samples).max(initial=0) > 1:
         subtype = "FLOAT"
     if suffix in _FFMPEG:
         container, codec = _FFMPEG[suffix]
         lossless = subtype == "alac" and container == "mp4"
-        _encode(buffer, frames, sample_rate, container, "alac" if lossless else codec)
+        _encode(
+            buffer := io.BytesIO(), frames, sample_rate, container, "alac" if lossless else codec
+        )
         return buffer.getvalue()
     kind, nearest = _LIBSNDFILE[suffix], "PCM_24" if subtype in _DEEPER_THAN_16_BITS else "PCM_16"
-    held = soundfile.available_subtypes(kind)
+    held = _subtypes(kind)
     subtype = next(
         (s for s in (subtype, nearest) if s and s in held and not s.startswith("MPEG")), None
     )
     frames = frames if subtype in ("FLOAT", "DOUBLE") else frames.clip(-1, 1)
     try:
-        with soundfile.SoundFile(
-            buffer, "w", sample_rate, frames.shape[1], subtype, format=kind
-        ) as file:
-            for start in range(0, len(frames), _BLOCK):  # Vorbis overruns its stack on long writes.
-                file.write(frames[start : start + _BLOCK])
+        return _through_libsndfile(frames, sample_rate, kind, subtype)
     except soundfile.LibsndfileError as error:
         raise ValueError(f"{suffix} cannot hold this audio ({error.error_string})") from error
-    return buffer.getvalue()
+
+
+def _through_libsndfile(frames: np.ndarray, rate: int, kind: str, subtype: str | None) -> bytes:
+    """Given a descriptor, it needs no calls into Python, which would hold up other threads."""
+    has_descriptor = hasattr(os, "memfd_create")
+    step = _BLOCK if kind == "OGG" else len(frames) + 1  # Vorbis overruns its stack on long writes.
+    with io.FileIO(os.memfd_create("audio"), "w+") if has_descriptor else io.BytesIO() as memory:
+        target, layout = memory.fileno() if has_descriptor else memory, (rate, frames.shape[1])
+        with soundfile.SoundFile(target, "w", *layout, subtype, format=kind, closefd=False) as file:
+            for start in range(0, len(frames), step):
+                file.write(frames[start : start + step])
+        memory.seek(0)
+        return memory.read()
 
 
 def _encode(
