@@ -106,6 +106,15 @@ def test_nothing_needs_float64_on_a_device_without_it(monkeypatch, name):
     assert not watch.results & {("cuda", torch.float64), ("cuda", torch.complex128)}
 
 
+def test_a_thousand_words_are_searched_on_the_device():
+    words = [word for word in pa.Recognizer.english().words if word.isalpha()][::100][:1000]
+    module = pa.Recognizer.english(words)
+    assert 10_000 < module.graph.n_nodes < 50_000
+    with on_simulated(module), Watch() as watch:
+        module.best_path(torch.empty(2, 8000, device="cuda"))
+    assert "torch_pitchasr::best_path" in watch.names
+
+
 def test_a_kernel_that_fails_disables_only_itself_with_one_warning(monkeypatch):
     monkeypatch.setattr(dispatch, "failed", set())
     monkeypatch.setattr(torch.cuda, "device", lambda _: torch.no_grad())

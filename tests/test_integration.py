@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 import torch_pitchasr as pa
 from tests.signals import spoken, vowel
-from torch_pitchasr.data.clips import pad_batch
+from torch_pitchasr.dsp.padding import pad_batch
 
 
 def batch(*seconds):

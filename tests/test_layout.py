@@ -13,9 +13,9 @@ ROOT = Path(__file__).parents[1]
 ORDER = [
     *("kernels", "dsp", "released", "pitch", "features", "noise", "masks", "frontends"),
     *("enhancer", "denoisers", "detector", "segments", "streaming", "lhotse", "text", "search"),
-    *("hmm", "pretrained", "vocoders", "scoring", "transcriber", "phrase_finder", "io"),
-    *("word_recognizer", "recognizer", "listener", "saving", "data", "huggingface", "corpus"),
-    *("evaluation", "training", "diagnostics", "functional", "nn", "cli", "__main__"),
+    *("hmm", "pretrained", "vocoders", "scoring", "transcriber", "passages", "phrase_finder"),
+    *("io", "word_recognizer", "recognizer", "listener", "saving", "data", "huggingface"),
+    *("corpus", "evaluation", "training", "diagnostics", "functional", "nn", "cli", "__main__"),
 ]
 
 

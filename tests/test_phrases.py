@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+from itertools import chain
 
 import pytest
 import soundfile
@@ -13,6 +14,7 @@ from torch.nn.functional import pad
 import torch_pitchasr as pa
 from tests.signals import command, melody, scene, spoken
 from torch_pitchasr.dsp.packaged import ASSETS
+from torch_pitchasr.passages import PassageScorer
 from torch_pitchasr.search.grammar import spelling_out
 from torch_pitchasr.search.jsgf import parse_jsgf
 from torch_pitchasr.search.ranges import number_said
@@ -43,6 +45,18 @@ def test_an_item_gives_the_same_alone_and_beside_a_long_one(home):
     found = home.phrases(*pa.data.pad_batch(items))
     assert list(map(len, found)) == [1, 5, 0]
     assert found[0][0].words == home.phrases(command())[0][0].words
+
+
+@pytest.mark.parametrize("frames", [700, 10_000])
+def test_stretches_give_the_same_in_the_batches_of_a_gpu(home, monkeypatch, frames):
+    items = [scene([command(), CLIPS[0].waveform] * n, 0.7 * n)[0] for n in (3, 1, 2)]
+    one_by_one = home.phrases(*pa.data.pad_batch(items))
+    monkeypatch.setattr(PassageScorer, "_frames_at_once", lambda *_: frames)
+    batched = home.phrases(*pa.data.pad_batch(items))
+    assert list(map(len, batched)) == [3, 1, 2]
+    for one, other in zip(chain(*one_by_one), chain(*batched), strict=True):
+        assert one.words == other.words
+        assert one.confidence == pytest.approx(other.confidence, abs=1e-3)
 
 
 def test_commands_in_one_breath_stay_two_and_a_pause_does_not_cut_one(home):

@@ -12,11 +12,11 @@ from torch.testing import assert_close
 import torch_pitchasr as pa
 from tests.signals import spoken, vowel
 from torch_pitchasr import functional
-from torch_pitchasr.data.clips import pad_batch
 from torch_pitchasr.dsp.deltas import Deltas
 from torch_pitchasr.dsp.filters import OffsetFilter, PreEmphasis
 from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.dsp.level import LevelNormalization
+from torch_pitchasr.dsp.padding import pad_batch
 from torch_pitchasr.features.cepstra import Cepstra, MeanNormalization
 from torch_pitchasr.features.cochleagram import Cochleagram
 from torch_pitchasr.features.mel_cepstra import MelCepstrum

@@ -13,7 +13,7 @@ from recipes.digits import an4, digit_strings
 from recipes.noisy_digits.segments import align
 from tests.signals import melody, spoken
 from torch_pitchasr.data import load_noises
-from torch_pitchasr.data.clips import pad_batch
+from torch_pitchasr.dsp.padding import pad_batch
 from torch_pitchasr.evaluation.results import error_counts
 from torch_pitchasr.recognizer import PACKAGED_MODEL
 

@@ -8,7 +8,7 @@ from torch.testing import assert_close
 import torch_pitchasr as pa
 from recipes.noisy_digits.segments import align, word_runs
 from tests.signals import spoken, tone_words, vowel
-from torch_pitchasr.data.clips import pad_batch
+from torch_pitchasr.dsp.padding import pad_batch
 from torch_pitchasr.pitch.network import PitchNetwork
 from torch_pitchasr.training.baum_welch import BaumWelch
 from torch_pitchasr.training.enhancement import EnhancementBatch, spectral_losses, suppression

@@ -16,10 +16,10 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import get_worker_info
 
-from torch_pitchasr.data.clips import pad_batch
 from torch_pitchasr.data.shards import choose_device
 from torch_pitchasr.denoisers import as_enhancer, as_frontend
 from torch_pitchasr.dsp.blocks import pieces
+from torch_pitchasr.dsp.padding import pad_batch
 from torch_pitchasr.enhancer import Enhancer
 from torch_pitchasr.features.whisper import WhisperSpectrum, silence_level
 from torch_pitchasr.frontends import Frontend, frontend

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_pitchasr.detector import SpeechDetector
 from torch_pitchasr.dsp.boundary import as_float
 from torch_pitchasr.dsp.resample import resample
-from torch_pitchasr.phrase_finder import LONGEST_PAUSE, MARGIN, PAUSE, STRETCHES
+from torch_pitchasr.passages import LONGEST_PAUSE, MARGIN, PAUSE, STRETCHES
 from torch_pitchasr.recognizer import Recognizer
 from torch_pitchasr.search.frames import Frames
 from torch_pitchasr.search.phrases import Phrase
@@ -51,7 +51,7 @@ class Listener:
         # Kernels are compiled or loaded at their first call, which must not stall live audio.
         self._samples = torch.randn(sample_rate, generator=torch.Generator().manual_seed(0))
         with torch.no_grad():
-            self._finder.candidates(self._scored(0, self._now))
+            self._finder.in_frames(self._scored(0, self._now))
         self._restart()
 
     def _restart(self) -> None:
@@ -132,7 +132,7 @@ class Listener:
         first = round(start * framing.true.hop_duration * self.sample_rate) - self._dropped
         samples = self._samples[None, max(0, first) :].to(self.recognizer.hmm.like)
         samples = resample(samples, self.sample_rate, framing.sample_rate)[0]
-        return self._finder.scored(samples, (0, stop - start))
+        return self._finder.passages.scored([(samples, (0, stop - start))])[0]
 
     def _extend(self, frames: Frames, start: int) -> tuple[Frames, np.ndarray]:
         """The passage up to ``start``, unless that is long past, and then these frames."""
@@ -175,9 +175,10 @@ class Listener:
         recent = now - self._frames(2 * _GLANCE)
         is_going_on = self._passage is not None and self._passage[1][-1] >= recent
         fresh = max(0, recent - start) if is_going_on else 0
-        passage = self._extend(self._scored(start, now).between(fresh), start + fresh)
+        frames, clock = self._extend(self._scored(start, now).between(fresh), start + fresh)
         least = _WORTH_A_SECOND_LOOK * self._finder.decoder.rejection_threshold
-        (candidates,) = dataclasses.replace(self._finder, n_best=1).candidates(*passage)
+        (path,) = self._finder.traced(frames)
+        candidates = dataclasses.replace(self._finder, n_best=1).candidates(path, clock)
         likely = [p for p in self._new(candidates, is_last) if p.confidence >= least]
         if not any(self._frames(p.end + 2 * _GLANCE + _SETTLED) >= now for p in likely):
             return []

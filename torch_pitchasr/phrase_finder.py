@@ -3,33 +3,23 @@
 import dataclasses
 import math
 from collections.abc import Callable, Iterator, Sequence
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torch_pitchasr.detector import SpeechDetector
-from torch_pitchasr.dsp.padding import some_items
+from torch_pitchasr.passages import PAUSE, Passage, PassageScorer
 from torch_pitchasr.pretrained.ctc import CTCModel
 from torch_pitchasr.search.anchors import NO_UNIT, unit_onsets
 from torch_pitchasr.search.decoder import Decoder
-from torch_pitchasr.search.frames import Frames
+from torch_pitchasr.search.frames import Frames, Traced
 from torch_pitchasr.search.grammar_graphs import GrammarGraphs
 from torch_pitchasr.search.paths import Spoken, without_silent_ends, words_along
 from torch_pitchasr.search.phrases import Phrase, between_pauses, between_talk, slots_of
-from torch_pitchasr.segments import Segmenting, Stretch
+from torch_pitchasr.segments import Stretch
 from torch_pitchasr.transcriber import Transcriber
 
-_ONE_BREATH, _LONGEST_CLIP = 5, 20
-"""Seconds. A clip up to the first is heard as it is, and one up to the second if the detector finds
-just one stretch of speech in it.
-"""
-PAUSE, LONGEST_PAUSE, MARGIN = 0.5, 2.0, 0.4
-"""Seconds: that end a stretch of speech, that no phrase holds, and that are heard around it."""
-STRETCHES = Segmenting(threshold=0.4, min_pause=PAUSE, margin=MARGIN, max_length=20.0)
-_LONGEST_PASSAGE = 60.0
 _BESIDE = 0.35
 """Seconds. Speech this near to a phrase was said with it."""
 
@@ -58,103 +48,58 @@ class PhraseFinder:
     def _frames(self, seconds: float) -> int:
         return self.transcriber.framing.hops(seconds)
 
+    @property
+    def passages(self) -> PassageScorer:
+        return PassageScorer(self.transcriber.scorer, self.graphs, self.detector)
+
+    @property
+    def searches_again(self) -> bool:
+        """Whether reading a path may need its scores."""
+        return not self.graphs.is_free and (self.n_best > 1 or not self.graphs.is_loop)
+
     def __call__(self, waveform: Tensor, lengths: Tensor) -> list[list[Phrase]]:
-        scorer, counts = self.transcriber.scorer, lengths.tolist()
-        seconds = [count / scorer.framing.sample_rate for count in counts]
-        longer = [item for item, own in enumerate(seconds) if own > _ONE_BREATH]
-        stretches: dict[int, list[Stretch]] = {}
-        if longer:
-            detected = self._stretches(*some_items(waveform, lengths, longer))
-            stretches = dict(zip(longer, detected, strict=True))
-        found = {
-            item: self._in_stretches(waveform[item, : counts[item]], own)
-            for item, own in stretches.items()
-            if len(own) > 1 or seconds[item] > _LONGEST_CLIP
-        }
-        if whole := [item for item in range(len(counts)) if item not in found]:
-            frames = scorer.frames(*some_items(waveform, lengths, whole), self.graphs.phrases)
-            found |= zip(whole, self.in_frames(frames), strict=True)
-        return [found[item] for item in range(len(counts))]
-
-    def _stretches(self, waveform: Tensor, lengths: Tensor) -> Iterator[list[Stretch]]:
-        detector = self.detector()
-        probability, _, counts = detector(waveform, lengths)
-        ratio = detector.framing.hop_length / self.transcriber.framing.hop_length
-        for row, count in zip(probability.cpu().numpy(), counts.tolist(), strict=True):
-            found = STRETCHES.stretches(row[:count], detector.framing.true.hop_duration)
-            yield [(round(start * ratio), round(stop * ratio)) for start, stop in found]
-
-    def _in_stretches(self, samples: Tensor, stretches: list[Stretch]) -> list[Phrase]:
-        """Each is scored at its own level, so that a quiet talker is heard beside a loud one."""
-        phrases = []
-        for passage in self._passages(stretches):
-            frames = Frames.joined([self.scored(samples, stretch) for stretch in passage])
-            clock = np.concatenate([np.arange(*stretch) for stretch in passage])
-            phrases += self.in_frames(frames, clock)[0]
-        return phrases
-
-    def scored(self, samples: Tensor, stretch: Stretch) -> Frames:
-        """Just those frames of one recording."""
-        framing, (start, stop) = self.transcriber.framing, stretch
-        size = (stop - start - 1) * framing.hop_length + framing.frame_length
-        piece = samples[start * framing.hop_length :][:size]
-        piece = torch.nn.functional.pad(piece, (0, size - len(piece)))
-        frames = self.transcriber.scorer.frames(piece[None], None, self.graphs.phrases)
-        return frames.between(0, stop - start)
-
-    def _passages(self, stretches: list[Stretch]) -> Iterator[list[Stretch]]:
-        """Stretches that one phrase may span. Without rejection, a phrase may span any."""
-        gaps = [following[0] - earlier[1] for earlier, following in pairwise(stretches)]
-        first, longest_gap = 0, self._frames(LONGEST_PAUSE - 2 * MARGIN)
-        for last, gap in enumerate(gaps if self.graphs.reject or self.graphs.spot else ()):
-            is_long = stretches[last + 1][1] - stretches[first][0] > self._frames(_LONGEST_PASSAGE)
-            if gap > longest_gap or is_long:
-                widest = max(range(first, last + 1), key=gaps.__getitem__)
-                yield stretches[first : widest + 1]
-                first = widest + 1
-        if stretches:
-            yield stretches[first:]
-
-    def in_frames(self, frames: Frames, clock: np.ndarray | None = None) -> list[list[Phrase]]:
-        """``clock`` gives the place of each frame in its recording, if some were left out."""
-        found = self.candidates(frames, clock)
-        return list(map(self._accepted, found)) if self.graphs.reject else found
-
-    def candidates(self, frames: Frames, clock: np.ndarray | None = None) -> list[list[Phrase]]:
-        """The phrases on each item's best path, whatever their confidence."""
-        posteriors = frames.posteriors.cpu().numpy()
-        found: list[list[Phrase]] = [[] for _ in posteriors]
-        for item, places in enumerate(self.located(frames)):
-            for place in places:
-                others = self._next_best(place, frames.scores[item])
-                best, *rest = (
-                    self._phrase(own, posteriors[item], clock) for own in (place, *others)
-                )
-                found[item].append(dataclasses.replace(best, alternatives=tuple(rest)))
+        found: list[list[Phrase]] = [[] for _ in range(len(waveform))]
+        for passage, path in self.searched(waveform, lengths):
+            found[passage.item] += self.on_path(path, passage.clock)
         return found
 
-    def located(self, frames: Frames) -> list[list[Located]]:
-        posteriors, words = frames.posteriors.cpu().numpy(), self._words(frames)
-        return [
-            self._located(words[item], frames.scores[item, :size], posteriors[item, :size])
-            for item, size in enumerate(frames.lengths.tolist())
-        ]
+    def searched(self, waveform: Tensor, lengths: Tensor) -> Iterator[tuple[Passage, Traced]]:
+        """All that the device does."""
+        for passages, frames in self.passages(waveform, lengths):
+            yield from zip(passages, self.traced(frames), strict=True)
 
-    def _words(self, frames: Frames) -> list[list[Spoken]]:
+    def traced(self, frames: Frames) -> list[Traced]:
         if self.graphs.phrases is None:
-            model = self.transcriber.model
-            assert isinstance(model, CTCModel)
-            items = zip(frames.scores, frames.lengths.tolist(), strict=True)
-            return [model.free_words(scores[:length]) for scores, length in items]
+            return frames.along(frames.scores.argmax(-1))
         decoder = self.decoder.for_spotting() if self.graphs.spot else self.decoder
-        _, found = decoder.best_path(frames.scores, frames.lengths, self.graphs.phrases)
-        paths = found.cpu().numpy()
-        return [words_along(path, self.graphs.phrases, item) for item, path in enumerate(paths)]
+        return decoder.traced(frames, self.graphs.phrases)
 
-    def _located(
-        self, words: list[Spoken], scores: Tensor, posteriors: np.ndarray
-    ) -> list[Located]:
-        words = [without_silent_ends(word, posteriors[:, -1]) for word in words]
+    def in_frames(self, frames: Frames, clock: np.ndarray | None = None) -> list[list[Phrase]]:
+        return [self.on_path(path, clock) for path in self.traced(frames)]
+
+    def on_path(self, path: Traced, clock: np.ndarray | None = None) -> list[Phrase]:
+        """``clock`` gives the place of each frame in its recording, if some were left out."""
+        found = self.candidates(path, clock)
+        return self._accepted(found) if self.graphs.reject else found
+
+    def candidates(self, path: Traced, clock: np.ndarray | None = None) -> list[Phrase]:
+        """Its phrases, whatever their confidence."""
+        found = []
+        for place in self.located(path):
+            readings = place, *self._next_best(place, path.scores)
+            best, *rest = (self._phrase(own, path.posteriors, clock) for own in readings)
+            found.append(dataclasses.replace(best, alternatives=tuple(rest)))
+        return found
+
+    def _words(self, nodes: np.ndarray) -> list[Spoken]:
+        if self.graphs.phrases is None:
+            assert isinstance(self.transcriber.model, CTCModel)
+            return self.transcriber.model.free_words(nodes.tolist())
+        return words_along(nodes, self.graphs.phrases, 0)
+
+    def located(self, path: Traced) -> list[Located]:
+        nodes, posteriors, scores = path
+        words = [without_silent_ends(word, posteriors[:, -1]) for word in self._words(nodes)]
         groups = self._groups(words, scores, posteriors)
         spans = [(group[0].frames[0], group[-1].frames[1]) for group in groups]
         talk = self._talk(words, posteriors)

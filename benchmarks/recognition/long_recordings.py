@@ -21,7 +21,7 @@ from recipes.english.orders import Orders
 from recipes.held_out import RATE
 from recipes.peers.detectors import SILERO_HOP, silero
 from torch_pitchasr.evaluation import markdown_table
-from torch_pitchasr.phrase_finder import STRETCHES
+from torch_pitchasr.passages import STRETCHES
 
 _FILE_SECONDS = 600
 Phrases = list[Sequence[Any]]

@@ -15,7 +15,7 @@ from recipes.broad.pool import RATE, Pool, Recording
 from recipes.broad.teachers import Transcript, transcripts
 from recipes.common import cached, stage
 from torch_pitchasr.data import pad_batch
-from torch_pitchasr.data.clips import length_buckets
+from torch_pitchasr.dsp.padding import length_buckets
 from torch_pitchasr.hmm.topology import SILENCE_STATES
 from torch_pitchasr.search.confidence import unit_posteriors
 from torch_pitchasr.search.grammar import WordArc, word_chain

@@ -173,8 +173,8 @@ class Readings:
         return " ".join(draw.choice(fitting or [()]))
 
     def _read(self, kind: str, finder: PhraseFinder, frames: Frames, said: Words) -> list[Reading]:
-        (places,), posteriors, readings = finder.located(frames), frames.posteriors[0].numpy(), []
-        for words, first, stop, _ in places:
+        (path,), readings = finder.traced(frames), []
+        for words, first, stop, _ in finder.located(path):
             heard = tuple(word.word for word in words)
             if finder.graphs.spot:
                 is_right = f" {' '.join(heard)} " in f" {' '.join(said)} "
@@ -183,7 +183,7 @@ class Readings:
             else:
                 is_right = self._sounds(heard) == self._sounds(said)
             tokens = tokens_of(
-                [w.moved(-first) for w in words], posteriors[first:stop], finder.graphs.spot
+                [w.moved(-first) for w in words], path.posteriors[first:stop], finder.graphs.spot
             )
             each = np.maximum(which_were_said(said, heard), is_right)
             readings.append(Reading(kind, tokens, torch.tensor([is_right, *each]).float()))

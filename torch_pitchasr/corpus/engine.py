@@ -21,8 +21,8 @@ from torch_pitchasr.corpus.background import in_background, one_ahead
 from torch_pitchasr.corpus.memory import PeakMemory, release_freed_memory
 from torch_pitchasr.corpus.progress import progress_bar
 from torch_pitchasr.corpus.reading import AudioReader, Block
-from torch_pitchasr.data.clips import length_buckets
 from torch_pitchasr.data.shards import choose_device, own_share, rank, world_size
+from torch_pitchasr.dsp.padding import length_buckets
 from torch_pitchasr.dsp.resample import resample, resampled_lengths
 from torch_pitchasr.io.audio import AudioError
 from torch_pitchasr.io.corpora import Corpus

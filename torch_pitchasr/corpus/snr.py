@@ -5,7 +5,7 @@ import torch
 from torch.nn.functional import pad
 
 from torch_pitchasr.corpus.reading import Block
-from torch_pitchasr.data.clips import pad_batch
+from torch_pitchasr.dsp.padding import pad_batch
 from torch_pitchasr.dsp.resample import resample, resampled_lengths
 from torch_pitchasr.enhancer import Enhancer
 

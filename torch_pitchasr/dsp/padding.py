@@ -1,10 +1,11 @@
 """Reductions and shifts over time that never look at an item's padding."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+from torch.nn.utils.rnn import pad_sequence
 
 from torch_pitchasr.kernels.precision import in_float64
 from torch_pitchasr.kernels.sequences import mean_over_time, quantile_over_time
@@ -15,6 +16,28 @@ def full_lengths(batch: Tensor, lengths: Tensor | None = None) -> Tensor:
     if lengths is not None:
         return lengths.to(batch.device)
     return torch.full((batch.shape[0],), batch.shape[1], device=batch.device)
+
+
+def pad_batch(items: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+    """Items that differ in their first dimension as one zero-padded batch, and their lengths."""
+    lengths = torch.tensor([len(item) for item in items], device=items[0].device)
+    return pad_sequence(list(items), batch_first=True), lengths
+
+
+def length_buckets(lengths: Sequence[float], budget: float) -> Iterator[list[int]]:
+    """Indices in batches of similar length, whose padded size stays within ``budget``.
+
+    >>> list(length_buckets([5, 1, 2, 9], budget=10))
+    [[1, 2], [0], [3]]
+    """
+    batch: list[int] = []
+    for index in sorted(range(len(lengths)), key=lengths.__getitem__):
+        if batch and (len(batch) + 1) * lengths[index] > budget:
+            yield batch
+            batch = []
+        batch.append(index)
+    if batch:
+        yield batch
 
 
 def some_items(batch: Tensor, lengths: Tensor, items: Sequence[int]) -> tuple[Tensor, Tensor]:

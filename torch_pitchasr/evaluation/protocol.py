@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_pitchasr.corpus.clips import as_clips
-from torch_pitchasr.data.clips import Clip, clip_batches, pad_batch
+from torch_pitchasr.data.clips import Clip, clip_batches
 from torch_pitchasr.data.mixing import (
     active_power,
     level_ramp,
@@ -17,6 +17,7 @@ from torch_pitchasr.data.mixing import (
     noise_segment,
     unit_power,
 )
+from torch_pitchasr.dsp.padding import pad_batch
 from torch_pitchasr.evaluation.results import COUNTS, Condition, Results, error_counts
 from torch_pitchasr.recognizer import Recognizer
 

@@ -8,7 +8,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_pitchasr.kernels.dispatch import fused_or, gradients_of, launch, operator
+from torch_pitchasr.kernels.dispatch import (
+    failed,
+    fused_or,
+    gradients_of,
+    has_kernel,
+    launch,
+    operator,
+)
 from torch_pitchasr.kernels.precision import at_least_float32
 
 START, END, NULL = 0, 1, -1
@@ -68,6 +75,12 @@ def viterbi(scores: Tensor, lengths: Tensor, trellis: Trellis) -> tuple[Tensor, 
     with torch.no_grad():
         operands = _operands(scores, lengths, trellis)
         return fused_or(_best_path, viterbi_definition, operands[0], *operands)
+
+
+def viterbi_runs_on_gpu(scores: Tensor) -> bool:
+    """In its kernel. The definition would take far too long over a large graph."""
+    is_served = scores.device.type == "cuda" and has_kernel(at_least_float32(scores[:0]))
+    return is_served and "trellis.best_path" not in failed
 
 
 def beam_search(

@@ -134,11 +134,11 @@ class CTCModel(nn.Module, WordModel):
         extended.lexicon = Spellings(self.tokenizer, given)
         return extended
 
-    def free_words(self, scores: Tensor) -> list[Spoken]:
-        """Those of each frame's best token, in one item's ``(frames, tokens)``."""
+    def free_words(self, best: Sequence[int]) -> list[Spoken]:
+        """Those that each frame's best token spells."""
         rows: list[list[Span]] = [[]]
         special, start = set(self.tokenizer.all_special_ids) | {self.blank}, 0
-        for token, frames in groupby(scores.argmax(-1).tolist()):
+        for token, frames in groupby(best):
             name, end = self.tokens[token], start + len(list(frames))
             if name == self.separator or name.startswith(_WORD_START):
                 rows.append([])

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_pitchasr.search.anchors import NO_UNIT, TextIndex, anchored, unit_onsets
-from torch_pitchasr.search.frames import Frames
+from torch_pitchasr.search.frames import Frames, Traced
+from torch_pitchasr.search.graphs import Graph
 from torch_pitchasr.search.paths import Spoken, shared_out
 from torch_pitchasr.search.transcripts import transcript_network
 from torch_pitchasr.search.word_model import WordModel
@@ -39,8 +40,21 @@ class Aligner:
 
     def whole(self, frames: Frames, transcripts: Sequence[Sequence[Token]]) -> list[Placed]:
         """A batch of recordings that each fit in a window."""
-        found = self._paths(frames, transcripts, is_open=False)
-        return [self._judged(own, False, len(t)) for own, t in zip(found, transcripts, strict=True)]
+        graph = self.graph(transcripts)
+        return self.along(self.model.decoder.traced(frames, graph, True), graph, transcripts)
+
+    def graph(self, transcripts: Sequence[Sequence[Token]], is_open: bool = False) -> Graph:
+        vocabulary = self.model.vocabulary
+        networks = [transcript_network(tokens, vocabulary, self.exact) for tokens in transcripts]
+        return self.model.graphs(networks, is_open)
+
+    def along(
+        self, paths: Sequence[Traced], graph: Graph, transcripts: Sequence[Sequence[Token]]
+    ) -> list[Placed]:
+        return [
+            self._judged(self._read(paths[item], graph, item), False, len(tokens))
+            for item, tokens in enumerate(transcripts)
+        ]
 
     def in_windows(self, blocks: Iterator[Frames], tokens: Sequence[Token]) -> Placed:
         """One recording. Each window starts where the last trusted word ended."""
@@ -74,8 +88,9 @@ class Aligner:
     ) -> Placed:
         if not window.lengths:
             return Placed([], np.zeros(0, int))
-        (found,) = self._paths(window, [tokens[place : place + WINDOW_TOKENS]], not is_last)
-        left = len(tokens) - place
+        graph = self.graph([tokens[place : place + WINDOW_TOKENS]], not is_last)
+        (path,) = self.model.decoder.traced(window, graph, True)
+        found, left = self._read(path, graph, 0), len(tokens) - place
         return self._judged(found, is_lost, left if is_last and left <= WINDOW_TOKENS else None)
 
     def _may_lie_further(self, found: Placed, tokens_left: int) -> bool:
@@ -84,20 +99,10 @@ class Aligner:
     def _judged(self, placed: Placed, is_lost: bool, n_tokens: int | None) -> Placed:
         return placed if self.exact else placed._replace(words=anchored(*placed, is_lost, n_tokens))
 
-    def _paths(
-        self, frames: Frames, transcripts: Sequence[Sequence[Token]], is_open: bool
-    ) -> list[Placed]:
-        model, decoder, vocabulary = self.model, self.model.decoder, self.model.vocabulary
-        networks = [transcript_network(tokens, vocabulary, self.exact) for tokens in transcripts]
-        graph = model.graphs(networks, is_open)
-        paths = decoder.best_path(frames.scores, frames.lengths, graph, exact=True)[1]
-        found = []
-        rows = paths.cpu().numpy(), frames.posteriors.cpu().numpy(), frames.lengths.tolist()
-        for item, (path, posteriors, length) in enumerate(zip(*rows, strict=True)):
-            words = decoder.read(path, graph, item, posteriors, complete=False)[0]
-            transcribed = [word for word in words if word.arc.place >= 0]
-            found.append(Placed(shared_out(transcribed), self._onsets(posteriors[:length])))
-        return found
+    def _read(self, path: Traced, graph: Graph, item: int) -> Placed:
+        words = self.model.decoder.read(path.nodes, graph, item, path.posteriors, complete=False)[0]
+        transcribed = [word for word in words if word.arc.place >= 0]
+        return Placed(shared_out(transcribed), self._onsets(path.posteriors))
 
     def _onsets(self, posteriors: np.ndarray) -> np.ndarray:
         return unit_onsets(posteriors, self.frames_per_second)

@@ -12,7 +12,13 @@ from torch import Tensor
 
 from torch_pitchasr.dsp.padding import full_lengths
 from torch_pitchasr.dsp.stage import Configured
-from torch_pitchasr.kernels.trellis import Trellis, beam_search, forward_score, viterbi
+from torch_pitchasr.kernels.trellis import (
+    Trellis,
+    beam_search,
+    forward_score,
+    viterbi,
+    viterbi_runs_on_gpu,
+)
 from torch_pitchasr.search.builder import Topology
 from torch_pitchasr.search.confidence import (
     UNCALIBRATED,
@@ -20,11 +26,12 @@ from torch_pitchasr.search.confidence import (
     unit_posteriors,
     word_evidence,
 )
+from torch_pitchasr.search.frames import Frames, Traced
 from torch_pitchasr.search.graphs import Graph
 from torch_pitchasr.search.paths import Spoken, without_silent_ends, words_along
 from torch_pitchasr.search.tokens import TokenSearch
 
-_MOST_NODES_WITHOUT_BEAM = 2000
+_MOST_NODES_WITHOUT_BEAM, _MOST_NODES_ON_A_GPU = 2000, 50_000
 _PAUSE_IN_ANY_SPEECH = 0.1
 """For each frame. It is just more than staying in a state of silence costs."""
 _SHARE_WHEN_SPOTTING = 0.5
@@ -47,8 +54,9 @@ class Decoder(Configured):
             insertions, while a penalty that stops them would delete a command's optional words.
         acoustic_scale: Frames are not independent, so scores count this much beside a grammar's
             weights, and in a posterior.
-        beam: On that scale. A graph of more than 2,000 nodes is searched on the host, along the
-            paths this near the best. Smaller ones, and with None all, are searched exactly.
+        beam: On that scale. A graph of more than 2,000 nodes, or 50,000 for scores on a GPU, is
+            searched on the host along the paths this near the best. Smaller ones, and with None
+            all, are searched exactly.
         calibration: What turns the evidence for a word into its confidence.
         rejection_threshold: The confidence under which :meth:`accepted` gives no words.
         any_speech_penalty: On the acoustic scale, what each frame of ``<GARBAGE>`` costs beside the
@@ -117,7 +125,14 @@ class Decoder(Configured):
         ``graph.states_at(nodes)`` gives their columns of the scores.
         """
         operands, beam = self._operands(scores, lengths, graph), self.beam_for(graph)
-        return viterbi(*operands) if exact or beam == math.inf else beam_search(*operands, beam)
+        fits_a_gpu = viterbi_runs_on_gpu(operands[0]) and graph.n_nodes <= _MOST_NODES_ON_A_GPU
+        if exact or fits_a_gpu or beam == math.inf:
+            return viterbi(*operands)
+        return beam_search(*operands, beam)
+
+    def traced(self, frames: Frames, graph: Graph, exact: bool = False) -> list[Traced]:
+        """Each item's best path, on the host."""
+        return frames.along(self.best_path(frames.scores, frames.lengths, graph, exact)[1])
 
     def log_probability(
         self,
@@ -148,7 +163,7 @@ class Decoder(Configured):
         return spotting
 
     def beam_for(self, graph: Graph) -> float:
-        if self.beam is None or graph.states.shape[1] <= _MOST_NODES_WITHOUT_BEAM:
+        if self.beam is None or graph.n_nodes <= _MOST_NODES_WITHOUT_BEAM:
             return math.inf
         return self.beam / self.acoustic_scale
 

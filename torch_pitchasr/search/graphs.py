@@ -3,12 +3,11 @@
 import graphlib
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torch_pitchasr.kernels.trellis import NULL, START, Trellis
 from torch_pitchasr.search.grammar import WordArc
@@ -49,6 +48,10 @@ class Graph(NamedTuple):
     state_units: Tensor
     """The unit of each column of the scores. Silence and the blank have the one past the last."""
     takes_any_speech: bool = False
+
+    @property
+    def n_nodes(self) -> int:
+        return self.states.shape[1]
 
     def to(self, device: torch.device | str) -> "Graph":
         return Graph._make(part.to(device) if isinstance(part, Tensor) else part for part in self)
@@ -146,31 +149,40 @@ class Draft:
         return [torch.from_numpy(x) for x in (*arcs, np.array(self.states), np.array(self.places))]
 
 
+def _stacked(parts: Sequence[Tensor], fill: Callable[[Tensor], Tensor | int]) -> Tensor:
+    """Each is ``(graphs, size, ...)``, and is padded to the largest size."""
+    size = max(part.shape[1] for part in parts)
+    whole = parts[0].new_empty(sum(map(len, parts)), size, *parts[0].shape[2:])
+    for rows, part in zip(whole.split(list(map(len, parts))), parts, strict=True):
+        rows[:, : part.shape[1]], rows[:, part.shape[1] :] = part, fill(part)
+    return whole
+
+
+def side_by_side(graphs: Sequence[Graph]) -> Graph:
+    """One batch of one topology, padded with arcs past the last level and nodes without arcs."""
+    arcs: dict[str, Any] = {
+        name: _stacked([getattr(graph, name) for graph in graphs], lambda _: 0)
+        for name in ("terms", "grammar_weights", "sources", "targets")
+    }
+    places = [torch.from_numpy(graph.places) for graph in graphs]
+    return graphs[0]._replace(
+        **arcs,
+        level_ends=_stacked([graph.level_ends for graph in graphs], lambda ends: ends[:, -1:]),
+        states=_stacked([graph.states for graph in graphs], lambda _: NULL),
+        places=_stacked(places, lambda _: NOTHING).numpy(),
+        words=[own for graph in graphs for own in graph.words],
+        networks=[own for graph in graphs for own in graph.networks],
+        takes_any_speech=any(graph.takes_any_speech for graph in graphs),
+    )
+
+
 def graph_of(
     drafts: Sequence[Draft], log_transitions: Tensor, unit_names: Sequence[str], state_units: Tensor
 ) -> Graph:
-    """One batch, padded with arcs past the last level and nodes without arcs."""
+    def alone(draft: Draft) -> Graph:
+        *tables, places = (table[None] for table in draft.tables())
+        words = places.numpy(), [draft.words], [draft.network]
+        topology = log_transitions, unit_names, state_units
+        return Graph._make([*tables, *words, *topology, len(state_units) in draft.states])
 
-    def stacked(parts: Sequence[Tensor], fill: Callable[[Tensor], float]) -> Tensor:
-        size = max(map(len, parts))
-        margins = [(0, 0) * (part.dim() - 1) + (0, size - len(part)) for part in parts]
-        return torch.stack([pad(p, m, value=fill(p)) for p, m in zip(parts, margins, strict=True)])
-
-    *arcs, level_ends, states, places = zip(*(draft.tables() for draft in drafts), strict=True)
-    terms, weights, sources, targets = (stacked(part, lambda _: 0) for part in arcs)
-    graph = Graph(
-        terms,
-        weights,
-        sources,
-        targets,
-        stacked(level_ends, lambda ends: int(ends.max())),
-        stacked(states, lambda _: NULL),
-        stacked(places, lambda _: NOTHING).numpy(),
-        [draft.words for draft in drafts],
-        [draft.network for draft in drafts],
-        log_transitions,
-        unit_names,
-        state_units,
-        any(len(state_units) in draft.states for draft in drafts),
-    )
-    return graph.to(log_transitions.device)
+    return side_by_side(list(map(alone, drafts))).to(log_transitions.device)

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_pitchasr.data.clips import Clip, clip_batches, pad_batch
+from torch_pitchasr.data.clips import Clip, clip_batches
+from torch_pitchasr.dsp.padding import pad_batch
 from torch_pitchasr.frontends import Frontend
 
 logger = logging.getLogger("torch_pitchasr")

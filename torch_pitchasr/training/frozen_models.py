@@ -120,7 +120,8 @@ class FrozenCTC(FrozenModel):
 
     @torch.no_grad()
     def transcribe(self, item: Tensor) -> str:
-        return " ".join(word.word for word in self.ctc.free_words(self._scores(item)))
+        best = self._scores(item).argmax(-1).tolist()
+        return " ".join(word.word for word in self.ctc.free_words(best))
 
     def target(self, text: str, item: Tensor) -> str:
         """Its tokens. A numeral gets its usual reading, and what has no tokens is left out."""

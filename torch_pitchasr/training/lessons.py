@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from torch_pitchasr.data.augment import change_speed
-from torch_pitchasr.data.clips import Clip, pad_batch
+from torch_pitchasr.data.clips import Clip
 from torch_pitchasr.data.mixing import mix
 from torch_pitchasr.detector import SpeechDetector
+from torch_pitchasr.dsp.padding import pad_batch
 from torch_pitchasr.enhancer import Enhancer
 from torch_pitchasr.io.weights import checksum
 from torch_pitchasr.segments import Segmenting

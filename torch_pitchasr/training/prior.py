@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torch_pitchasr.data.clips import Clip, clip_batches, pad_batch
-from torch_pitchasr.dsp.padding import valid_steps
+from torch_pitchasr.data.clips import Clip, clip_batches
+from torch_pitchasr.dsp.padding import pad_batch, valid_steps
 from torch_pitchasr.frontends import Frontend
 from torch_pitchasr.hmm import reestimation
 from torch_pitchasr.hmm.model import HMM, Stream

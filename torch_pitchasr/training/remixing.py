@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torch_pitchasr.data.augment import change_speed
-from torch_pitchasr.data.clips import Clip, clip_batches, pad_batch
+from torch_pitchasr.data.clips import Clip, clip_batches
+from torch_pitchasr.dsp.padding import pad_batch
 from torch_pitchasr.recognizer import Recognizer
 
 SPEEDS = (0.9, 0.92, 0.95, 0.98, 1, 1.02, 1.05, 1.08, 1.1)

@@ -14,9 +14,10 @@ import torch
 from torch import nn
 
 from torch_pitchasr.corpus.clips import as_clips
-from torch_pitchasr.data.clips import Clip, clip_batches, hold_out, pad_batch
+from torch_pitchasr.data.clips import Clip, clip_batches, hold_out
 from torch_pitchasr.data.shards import own_share, rank, world_size
 from torch_pitchasr.dsp.gradients import set_tunable, tunable_settings
+from torch_pitchasr.dsp.padding import pad_batch
 from torch_pitchasr.evaluation.protocol import evaluate
 from torch_pitchasr.evaluation.results import Estimate, error_counts
 from torch_pitchasr.frontends.description import setting_at
