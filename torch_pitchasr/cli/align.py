@@ -57,7 +57,7 @@ def align(
     from torch_pitchasr.corpus.alignment import align_corpus, aligning_engine
     from torch_pitchasr.corpus.clips import scripts_beside, transcribed
     from torch_pitchasr.io.atomic import write_parts
-    from torch_pitchasr.io.transcripts import ctm
+    from torch_pitchasr.io.transcripts import ctm_key
     from torch_pitchasr.recognizer import ENGLISH_MODEL
 
     corpus, chosen = reading.corpus(inputs), options.chosen_format(context, out, _FILES)
@@ -81,13 +81,11 @@ def align(
         _tell(records, scores, out / "guessed.dict")
         options.finish_folder(report, out)
         return
-    engine = aligning_engine(recognizer, reading, running, exact)
+    engine = aligning_engine(recognizer, chosen, reading, running, exact)
     finished = engine.run_share(transcribed(corpus, reading.encoding, engine.skip))
     if found := [whole[0] for _, whole in finished]:
-        if chosen == "ctm":
-            write_parts(out, [ctm(each.said for each in found).encode(errors="surrogateescape")])
-        else:
-            write_parts(out, [each.encoded(chosen) for each in found])
+        in_order = sorted(found, key=lambda each: ctm_key(each.id)) if chosen == "ctm" else found
+        write_parts(out, [each.words for each in in_order])
     _tell(lambda: ({"id": each.id, **each.summary} for each in found), scores, None)
     options.finish(engine.failures)
 

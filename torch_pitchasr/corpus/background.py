@@ -18,6 +18,16 @@ def one_ahead(items: Generator[T, None, None]) -> Iterator[T]:
             yield item
 
 
+def one_behind(items: Iterator[T]) -> Iterator[T]:
+    """``items``, each only once the next has been made."""
+    waiting = deque[T]()
+    for item in items:
+        waiting.append(item)
+        if len(waiting) > 1:
+            yield waiting.popleft()
+    yield from waiting
+
+
 @contextmanager
 def in_background() -> Iterator[Callable[..., None]]:
     """Yields what runs a function later, in order. It waits while two are still to be done.

@@ -5,11 +5,12 @@ Threads read ahead, another sorts and pads the next window of audio, and this on
 
 import dataclasses
 import logging
+import os
 import time
 from collections import defaultdict, deque
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from collections.abc import Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, closing, nullcontext
 from itertools import chain, islice
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -17,7 +18,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_pitchasr.corpus.background import in_background, one_ahead
+from torch_pitchasr.corpus.background import in_background, one_ahead, one_behind
+from torch_pitchasr.corpus.jobs import Compute, Failure, Job, PlainJob
 from torch_pitchasr.corpus.memory import PeakMemory, release_freed_memory
 from torch_pitchasr.corpus.progress import progress_bar
 from torch_pitchasr.corpus.reading import AudioReader, Block
@@ -56,9 +58,16 @@ class Running:
     workers: int = 2
     """Threads that read audio, and as many that encode and write. A GPU gets four times as many."""
     progress: bool = False
+    processes: int | None = None
+    """Those that build graphs, read words off paths and write. By default only a GPU has any."""
 
     def threads(self, device: torch.device) -> int:
         return self.workers * (4 if device.type == "cuda" else 1)
+
+    def helpers(self, device: torch.device) -> int:
+        if self.processes is not None:
+            return self.processes
+        return min(self.threads(device), os.cpu_count() or 1) if device.type == "cuda" else 0
 
     def batch_bytes(self, device: torch.device) -> float:
         if self.memory is None and device.type == "cuda":
@@ -75,33 +84,22 @@ class Report(NamedTuple):
     """For each skipped input, its name and the cause."""
 
 
-class Failure(NamedTuple):
-    utterance: Utterance
-    message: str
-
-
 class _Batch(NamedTuple):
     places: list[int]
     waveform: Tensor
     lengths: Tensor
+    prepared: Any
 
 
 _Piece = Block | Failure
+_Computed = list[tuple[list[int], Iterable[Any]]]
+"""For each batch, the places of its blocks and their results."""
 
 
 class Engine(Generic[T]):
-    """``compute(waveform, lengths, blocks)`` gives a result for each block, or its ``Failure``.
-
-    The batch is on the device, at the blocks' ``sample_rate``, with a row for each channel.
-    """
-
-    def __init__(
-        self,
-        compute: Callable[[Tensor, Tensor, list[Block]], Sequence[T | Failure]],
-        reader: AudioReader,
-        running: Running,
-    ) -> None:
-        self.compute, self.reader, self.running = compute, reader, running
+    def __init__(self, job: Job[T] | Compute[T], reader: AudioReader, running: Running) -> None:
+        self.job = job if isinstance(job, Job) else PlainJob(job)
+        self.reader, self.running = reader, running
         self.device = choose_device(running.device)
         self.memory, self.bytes_per_second = running.batch_bytes(self.device), 0.0
         modest = running.memory is None and self.device.type == "cpu"
@@ -116,6 +114,9 @@ class Engine(Generic[T]):
             self.memory / (self.bytes_per_second or _MOST_BYTES_PER_SECOND), self.longest_batch
         )
 
+    def helped(self) -> AbstractContextManager[None]:
+        return self.job.helpers.running(self.running.helpers(self.device))
+
     def run(
         self, utterances: Iterable[Utterance], total: int | None = None
     ) -> Iterator[list[tuple[Utterance, list[T]]]]:
@@ -125,19 +126,36 @@ class Engine(Generic[T]):
         """
         held: list[T | Failure] = []
         with (
+            self.helped(),
             progress_bar(total, self.running.progress) as update,
             in_background() as later,
+            closing(self._computed(utterances)) as windows,
         ):
-            for pieces, batches in one_ahead(self._windows(utterances)):
-                skipped, seconds, self.idle = len(self.failures), _seconds(pieces), False
-                finished = self._finished(pieces, self._results(pieces, batches), held)
-                pieces.clear()
-                later(batches.clear)  # Giving a window's memory back would keep a GPU waiting.
+            # Helpers finish one window while the device computes the next.
+            for pieces, computed in (
+                one_behind(windows) if self.job.helpers.are_running else windows
+            ):
+                skipped, seconds = len(self.failures), _seconds(pieces)
+                finished = self._finished(pieces, computed, held)
+                later(_let_go, pieces, computed)
                 if self.device.type == "cpu":
                     later(release_freed_memory)
                 yield finished
                 update(len(finished) + len(self.failures) - skipped, seconds)
-                self.idle = True
+
+    def _computed(
+        self, utterances: Iterable[Utterance]
+    ) -> Generator[tuple[list[_Piece], _Computed], None, None]:
+        """Also sizes the windows to come, so that results are saved every few seconds."""
+        for pieces, batches in one_ahead(self._windows(utterances)):
+            self.idle, started = False, time.monotonic()
+            computed = [(batch.places, self._attempt(pieces, batch)) for batch in batches]
+            in_time = _COMPUTING_TIME * _seconds(pieces) / (time.monotonic() - started + 1e-6)
+            sortable = _BATCHES_SORTED_TOGETHER * self.batch_seconds
+            self.window = min(4 * self.window, max(in_time, 1), sortable, _LONGEST_WINDOW)
+            batches.clear()
+            yield pieces, computed
+            self.idle = True
 
     def run_share(self, corpus: Corpus) -> Iterator[tuple[Utterance, list[T]]]:
         """Each utterance of this process's share."""
@@ -151,10 +169,13 @@ class Engine(Generic[T]):
         logger.warning("skipped %s", cause)
 
     def _finished(
-        self, pieces: list[_Piece], results: list[Any], held: list[Any]
+        self, pieces: list[_Piece], computed: _Computed, held: list[Any]
     ) -> list[tuple[Utterance, list[T]]]:
         """The utterances that end among these pieces. ``held`` has the results of an open one."""
-        finished = []
+        finished, results = [], list[Any](pieces)
+        for places, own in computed:
+            for place, result in zip(places, own, strict=True):
+                results[place] = result
         for piece, result in zip(pieces, results, strict=True):
             held.append(result)
             if isinstance(piece, Block) and piece.stop is not None:
@@ -239,20 +260,9 @@ class Engine(Generic[T]):
             channels, samples = torch.atleast_2d(own).shape
             view = waveform[row : row + channels, :samples].view(own.shape)
             blocks[place], row = blocks[place]._replace(waveform=view), row + channels
-        return _Batch(places, waveform, lengths)
+        return _Batch(places, waveform, lengths, self.job.prepare([blocks[p] for p in places]))
 
-    def _results(self, pieces: list[Any], batches: list[_Batch]) -> list[Any]:
-        """Also sizes the windows to come, so that results are saved every few seconds."""
-        results, started = list(pieces), time.monotonic()
-        for batch in batches:
-            for place, result in zip(batch.places, self._attempt(pieces, batch), strict=True):
-                results[place] = result
-        in_time = _COMPUTING_TIME * _seconds(pieces) / (time.monotonic() - started + 1e-6)
-        sortable = _BATCHES_SORTED_TOGETHER * self.batch_seconds
-        self.window = min(4 * self.window, max(in_time, 1), sortable, _LONGEST_WINDOW)
-        return results
-
-    def _attempt(self, pieces: list[Any], batch: _Batch) -> Sequence[T | Failure]:
+    def _attempt(self, pieces: list[Any], batch: _Batch) -> Iterable[T | Failure]:
         """A batch that runs out of memory is halved, until a lone block is to blame."""
         blocks = [pieces[place] for place in batch.places]
         rates, seconds = (
@@ -267,10 +277,12 @@ class Engine(Generic[T]):
         try:
             with torch.no_grad(), PeakMemory() if measured else nullcontext() as peak:
                 waveform, lengths = (
-                    x.to(self.device, non_blocking=self.device.type == "cuda") for x in batch[1:]
+                    x.to(self.device, non_blocking=self.device.type == "cuda") for x in batch[1:3]
                 )
                 waveform = resample(waveform, *rates, lengths)
-                results = self.compute(waveform, resampled_lengths(lengths, *rates), blocks)
+                lengths = resampled_lengths(lengths, *rates)
+                results = self.job.compute(waveform, lengths, blocks, batch.prepared)
+                results = results if self.job.helpers.are_running else list(results)
             self.bytes_per_second = self.bytes_per_second if peak is None else peak.bytes / seconds
             return results
         except (MemoryError, RuntimeError) as error:
@@ -282,6 +294,12 @@ class Engine(Generic[T]):
         self.longest_batch, half = min(self.longest_batch, seconds / 2), len(blocks) // 2
         halves = (self._padded(pieces, part) for part in (batch.places[:half], batch.places[half:]))
         return [result for part in halves for result in self._attempt(pieces, part)]
+
+
+def _let_go(*lists: list[Any]) -> None:
+    """In the computing thread, giving a window's memory back would keep a GPU waiting."""
+    for each in lists:
+        each.clear()
 
 
 def _seconds(pieces: Iterable[_Piece]) -> float:

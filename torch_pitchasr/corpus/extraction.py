@@ -178,7 +178,11 @@ def fill(
 
     unread = len(engine.failures)  # Every process has met these, and none is among the missing.
     threads = engine.running.threads(engine.device)
-    with store.filling(corpus, threads) as missing, in_background() as later:
+    with (
+        engine.helped(),
+        store.filling(corpus, threads, engine.job.helpers) as missing,
+        in_background() as later,
+    ):
         for group in engine.run(missing, None if corpus.shards else len(store.listed_missing)):
             later(write, group)
     shares = gather(Report(store.done, store.reused, engine.failures[unread:] + store.failures))

@@ -3,7 +3,7 @@
 import hashlib
 import io
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,14 +11,13 @@ import numpy as np
 
 from torch_pitchasr.data.shards import rank
 from torch_pitchasr.dsp.framing import Framing
-from torch_pitchasr.io.alignments import Aligned
+from torch_pitchasr.io.alignments import Rendered
 from torch_pitchasr.io.encoding import audio_bytes
 from torch_pitchasr.io.htk_features import htk_bytes
 from torch_pitchasr.io.kaldi import archive
 from torch_pitchasr.io.praat import pitch_tier
 from torch_pitchasr.io.scratch import Names
 from torch_pitchasr.io.segmentations import Segmented
-from torch_pitchasr.io.transcripts import ctm
 from torch_pitchasr.io.utterances import escape
 
 FORMAT_VERSION = 1
@@ -97,11 +96,12 @@ def _pitch_tier(stem: str, arrays: Arrays, framing: Framing) -> Files:
     return {"f0": (f"{stem}.PitchTier", pitch_tier(times, arrays["f0"], duration))}
 
 
-def _labelled(format: str, stem: str, labelled: Aligned | Segmented, _framing: None) -> Files:
-    files = {"words": (stem + _LABEL_SUFFIXES[format], labelled.encoded(format))}
-    if format == "ctm" and isinstance(labelled, Aligned):
-        files["phones"] = f"phones/{stem}.ctm", ctm([labelled.said], phones=True).encode()
-    return files
+def _labelled(format: str, stem: str, labelled: Rendered | Segmented, _framing: None) -> Files:
+    name = stem + _LABEL_SUFFIXES[format]
+    if isinstance(labelled, Segmented):
+        return {"words": (name, labelled.encoded(format))}
+    phones = {} if labelled.phones is None else {"phones": (f"phones/{name}", labelled.phones)}
+    return {"words": (name, labelled.words)} | phones
 
 
 _PER_UTTERANCE: dict[str, Callable[[str, Any, Any], Files]] = {
@@ -111,29 +111,20 @@ _PER_UTTERANCE: dict[str, Callable[[str, Any, Any], Files]] = {
 
 
 def encode(
-    format: str,
-    group: dict[str, Any],
-    stems: dict[str, str],
-    framing: Framing | None,
-    spread: Callable[..., Iterable[Any]] = map,
+    format: str, group: dict[str, Any], stems: dict[str, str], framing: Framing | None
 ) -> Encoded:
-    """The files for a group of utterances. ``spread`` may be the `map` of some threads."""
+    """The files for a group of utterances."""
     if format == "kaldi":
         return _archives(group)
-
-    def files_of(name: str) -> Files | ValueError:
-        try:
-            return _PER_UTTERANCE[format](stems[name], group[name], framing)
-        except ValueError as error:
-            return error
-
     encoded = Encoded({}, {}, {})
-    for name, files in zip(group, spread(files_of, group), strict=True):
-        if isinstance(files, ValueError):
-            encoded.failures[name] = str(files)
-        else:
-            encoded.files.update(files.values())
-            encoded.locations[name] = {kind: (path, 0) for kind, (path, _) in files.items()}
+    for name, output in group.items():
+        try:
+            files = _PER_UTTERANCE[format](stems[name], output, framing)
+        except ValueError as error:
+            encoded.failures[name] = str(error)
+            continue
+        encoded.files.update(files.values())
+        encoded.locations[name] = {kind: (path, 0) for kind, (path, _) in files.items()}
     return encoded
 
 

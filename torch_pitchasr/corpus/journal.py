@@ -2,6 +2,7 @@
 
 import json
 import os
+import threading
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -23,6 +24,11 @@ def _row_of(origin: Record) -> str | None:
     return json.dumps([origin["source"], origin["row"]]) if "row" in origin else None
 
 
+def append_to_journal(folder: Path, records: Sequence[Record]) -> None:
+    part = f"{time.time_ns()}-{rank()}-{threading.get_native_id()}.json"
+    write_text(folder / part, json.dumps(records))
+
+
 class Journal(Mapping[str, Record]):
     """The latest record of each id, as of the last :meth:`read`."""
 
@@ -33,9 +39,6 @@ class Journal(Mapping[str, Record]):
 
     def __del__(self) -> None:
         self._database.close()
-
-    def append(self, records: Sequence[Record]) -> None:
-        write_text(self.folder / f"{time.time_ns()}-{rank()}.json", json.dumps(records))
 
     def read(self) -> list[tuple[Record, Record]]:
         """Take in what has been added since. It gives the pairs among those that share an id."""

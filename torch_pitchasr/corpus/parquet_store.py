@@ -2,10 +2,13 @@
 
 import time
 from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
+from torch_pitchasr.corpus.commits import commit
 from torch_pitchasr.corpus.formats import Encoded
+from torch_pitchasr.corpus.helpers import portions
 from torch_pitchasr.corpus.journal import Record
 from torch_pitchasr.corpus.resuming import origin_of
 from torch_pitchasr.corpus.store import Group, Store
@@ -28,7 +31,7 @@ class ParquetStore(Store):
     def __init__(self, *arguments: Any, **options: Any) -> None:
         pyarrow()
         super().__init__(*arguments, **options)
-        self._held: list[tuple[Utterance, Any]] = []
+        self._held: list[tuple[Utterance, Record]] = []
         self._cells: list[dict[str, Any]] = []
         self._bytes, self._due = 0, 0.0
 
@@ -41,17 +44,24 @@ class ParquetStore(Store):
         )
 
     def write(self, group: Group) -> None:
-        for (utterance, output), cells in zip(group, self._threads.map(_cells, group), strict=True):
+        for (utterance, output), cells in zip(group, self._cells_of(group), strict=True):
+            record = self.record(utterance, output)
             if isinstance(cells, ValueError):
-                self.commit([(utterance, output)], Encoded({}, {}, {utterance.id: str(cells)}))
+                self.count([record], {utterance.id: str(cells)})
                 continue
-            self._held.append((utterance, output))
+            self._held.append((utterance, record))
             self._cells.append(cells)
             arrays = [output.samples] if isinstance(output, Audio) else output.values()
             self._bytes += sum(array.nbytes for array in arrays)
         is_full = self._bytes > _SHARD_BYTES or len(self._held) >= _SHARD_ROWS
         if is_full or time.monotonic() > self._due:
             self.flush()
+
+    def _cells_of(self, group: Group) -> list[dict[str, Any] | ValueError]:
+        if not any(isinstance(output, Audio) for _, output in group):
+            return [arrays for _, arrays in group]
+        named = portions((utterance.id, audio) for utterance, audio in group)
+        return list(chain.from_iterable(self.spread(_audio_cells, list(named))))
 
     def flush(self) -> None:
         if not self._held:
@@ -60,7 +70,9 @@ class ParquetStore(Store):
         path, utterances = f"train-{time.time_ns():x}-{rank()}.parquet", [u for u, _ in self._held]
         content = parquet.encoded(parquet.table_of(utterances, self._cells))
         places = {u.id: dict.fromkeys(self._cells[0], (path, 0)) for u in utterances}
-        self.commit(self._held, Encoded({path: content}, places, {}))
+        records = [record for _, record in self._held]
+        commit(self.folder, records, Encoded({path: content}, places, {}))
+        self.count(records, {})
         self._held, self._cells, self._bytes = [], [], 0
         self._due = time.monotonic() + _SHARD_SECONDS
 
@@ -97,11 +109,11 @@ class ParquetStore(Store):
         return record is not None and self._shard_of(record) == path and self.is_current(record)
 
 
-def _cells(item: tuple[Utterance, Any]) -> dict[str, Any] | ValueError:
-    utterance, output = item
-    if not isinstance(output, Audio):
-        return output
-    try:
-        return {"audio": {"bytes": audio_bytes(*output), "path": utterance.id + output.suffix}}
-    except ValueError as error:
-        return error
+def _audio_cells(named: list[tuple[str, Audio]]) -> list[dict[str, Any] | ValueError]:
+    cells: list[dict[str, Any] | ValueError] = []
+    for name, audio in named:
+        try:
+            cells.append({"audio": {"bytes": audio_bytes(*audio), "path": name + audio.suffix}})
+        except ValueError as error:
+            cells.append(error)
+    return cells

@@ -4,20 +4,22 @@ Every file appears whole or not at all. A group's record is written before its f
 utterance is finished exactly when it has a record of its present source and those files exist.
 """
 
-import functools
 import json
 import logging
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import lru_cache, partial
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from filelock import FileLock, Timeout
 
+from torch_pitchasr.corpus.commits import Entry, save
 from torch_pitchasr.corpus.folder_settings import MANIFEST, check_settings, write_manifest
-from torch_pitchasr.corpus.formats import KALDI_FILES, Encoded, encode, file_stem, kaldi_table
+from torch_pitchasr.corpus.formats import KALDI_FILES, file_stem, kaldi_table
+from torch_pitchasr.corpus.helpers import Helpers
 from torch_pitchasr.corpus.journal import Journal, Record
 from torch_pitchasr.corpus.resuming import (
     origin_of,
@@ -28,7 +30,7 @@ from torch_pitchasr.corpus.resuming import (
 )
 from torch_pitchasr.data.shards import gather, own_share, rank, world_size
 from torch_pitchasr.dsp.framing import Framing
-from torch_pitchasr.io.atomic import PARTIAL_SUFFIX, STANDARD_STREAM, write_bytes, write_lines
+from torch_pitchasr.io.atomic import PARTIAL_SUFFIX, STANDARD_STREAM, write_lines
 from torch_pitchasr.io.corpora import Corpus
 from torch_pitchasr.io.encoding import WRITTEN_SUFFIXES
 from torch_pitchasr.io.kaldi import kaldi_key
@@ -38,6 +40,7 @@ from torch_pitchasr.io.utterances import Utterance
 
 logger = logging.getLogger("torch_pitchasr")
 
+T = TypeVar("T")
 INDEX = "index.jsonl"
 Group = Sequence[tuple[Utterance, Any]]
 """Utterances with their outputs."""
@@ -74,9 +77,12 @@ class Store:
         self.done, self.reused, self.failures = 0, 0, list[str]()
 
     @contextmanager
-    def filling(self, corpus: Corpus, workers: int = 1) -> Iterator[Iterator[Utterance]]:
+    def filling(
+        self, corpus: Corpus, workers: int = 1, helpers: Helpers | None = None
+    ) -> Iterator[Iterator[Utterance]]:
         """Yields this process's share of what is missing. The index follows when all are done."""
         self._check_folder()
+        self._workers, self._helpers = max(1, workers), helpers
         self.journal.folder.mkdir(parents=True, exist_ok=True)
         lock = FileLock(self.journal.folder / "lock", timeout=0)
         try:
@@ -88,7 +94,7 @@ class Store:
             self.listed_missing = own_share(list(filter(self._is_missing, self.corpus.listed)))
             self.reused *= rank() == 0  # Every process has counted those that are listed.
             gather(None)  # Nobody writes until all agree on what is missing.
-            with ThreadPoolExecutor(max(1, workers)) as self._threads:
+            with ThreadPoolExecutor(self._workers) as self._threads:
                 yield chain(self.listed_missing, self._missing_rows())
                 self.flush()
             gather(None)
@@ -111,8 +117,8 @@ class Store:
             raise ValueError(f"{found} was not written by this job; choose another folder")
 
     def _prepare(self) -> None:
-        for partial in self.folder.rglob(f".*{PARTIAL_SUFFIX}"):
-            partial.unlink()
+        for unfinished in self.folder.rglob(f".*{PARTIAL_SUFFIX}"):
+            unfinished.unlink()
         if not (self.folder / MANIFEST).exists():
             write_manifest(self.folder, self.format, self.settings)
 
@@ -131,7 +137,7 @@ class Store:
         self._unnamed = {stretch_of(self.origins[name]) for name in made}
         ours = self._files_of_its_kind() if self.journal.is_whole else ()
         self._strays = {p.stem.casefold(): p for p in ours if not self.journal.has_written(p.name)}
-        self._exists = functools.lru_cache(64)(lambda path: (self.folder / path).is_file())
+        self._exists = lru_cache(64)(lambda path: (self.folder / path).is_file())
 
     def origin(self, utterance: Utterance) -> Record:
         return origin_of(utterance, utterance.transcript if self.transcribed else None)
@@ -165,33 +171,38 @@ class Store:
                 del self.origins[name]
 
     def write(self, group: Group) -> None:
-        outputs = {utterance.id: output for utterance, output in group}
-        stems = {name: file_stem(name, self._stems) for name in outputs}
-        self.commit(group, encode(self.format, outputs, stems, self.framing, self._threads.map))
+        entries = [
+            Entry(self.record(u, own), file_stem(u.id, self._stems), own) for u, own in group
+        ]
+        # An archive holds a whole group, and files of their own can be made side by side.
+        shares = min(len(entries), 1 if self.format == "kaldi" else self._workers)
+        saving = partial(save, self.folder, self.format, self.framing)
+        causes: dict[str, str] = {}
+        for found in self.spread(saving, [entries[first::shares] for first in range(shares)]):
+            causes |= found
+        self.count([entry.record for entry in entries], causes)
+
+    def spread(self, function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+        """Over the helper processes if there are any, and otherwise over threads."""
+        if self._helpers is None or not self._helpers.are_running:
+            return list(self._threads.map(function, items))
+        return [wait() for wait in [self._helpers.submit(function, item) for item in items]]
 
     def flush(self) -> None:
         """Write whatever has been held back."""
 
-    def commit(self, group: Group, encoded: Encoded) -> None:
+    def record(self, utterance: Utterance, output: Any) -> Record:
+        """With a place for its files."""
+        name = utterance.id
+        origin = self.origins[name] if name in self._listed else self.origins.pop(name)
+        return {"id": name, **origin, "files": None, **_labels(utterance), **self.summary(output)}
+
+    def count(self, records: Sequence[Record], causes: dict[str, str]) -> None:
         """An output that its format cannot hold is named, and costs no other."""
-        records = []
-        for utterance, output in group:
-            name = utterance.id
-            origin = self.origins[name] if name in self._listed else self.origins.pop(name)
-            if name in encoded.failures:
-                self.failures.append(f"{name} ({origin['source']}): {encoded.failures[name]}")
-                logger.warning("skipped %s", self.failures[-1])
-                continue
-            about = _labels(utterance) | self.summary(output)
-            records.append({"id": name, **origin, "files": encoded.locations[name], **about})
-        if not records:
-            return
-        paths = [self.folder / path for path in encoded.files]
-        for path in paths:
-            path.unlink(missing_ok=True)  # Or the new record would vouch for it.
-        self.journal.append(records)
-        list(self._threads.map(write_bytes, paths, encoded.files.values()))
-        self.done += len(records)
+        for record in (record for record in records if record["id"] in causes):
+            self.failures.append(f"{record['id']} ({record['source']}): {causes[record['id']]}")
+            logger.warning("skipped %s", self.failures[-1])
+        self.done += len(records) - len(causes)
 
     def _finish(self) -> None:
         for earlier, later in self.journal.read():

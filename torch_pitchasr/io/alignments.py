@@ -12,6 +12,17 @@ from torch_pitchasr.search.agreement import Alignment
 from torch_pitchasr.search.words import Word
 
 
+class Rendered(NamedTuple):
+    """What is written and told of an aligned recording."""
+
+    id: str
+    summary: dict[str, Any]
+    complaint: str
+    words: bytes
+    phones: bytes | None
+    """CTM has a file of their own for them."""
+
+
 class Aligned(NamedTuple):
     id: str
     channel: str
@@ -36,7 +47,11 @@ class Aligned(NamedTuple):
             "guessed": words.guessed,
         }
 
-    def encoded(self, format: str) -> bytes:
+    def rendered(self, format: str) -> Rendered:
+        phones = transcripts.ctm([self.said], phones=True).encode() if format == "ctm" else None
+        return Rendered(self.id, self.summary, self.words.complaint, self._encoded(format), phones)
+
+    def _encoded(self, format: str) -> bytes:
         if format == "textgrid":
             return self._textgrid()
         if format == "ctm":

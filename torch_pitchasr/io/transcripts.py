@@ -27,10 +27,14 @@ def text_entry(name: str, words: Sequence[Word]) -> str:
     return f"{name}\t{' '.join(word.word for word in words)}\n"
 
 
+def ctm_key(name: str) -> bytes:
+    return kaldi_key(name).encode(errors="surrogateescape")
+
+
 def ctm(entries: Iterable[Said], phones: bool = False) -> str:
     """Sorted by name, channel and time, as sclite needs it."""
     rows = sorted(
-        (kaldi_key(name).encode(errors="surrogateescape"), channel, start, end, label)
+        (ctm_key(name), channel, start, end, label)
         for name, words, channel in entries
         for word in words
         for label, start, end in (word.phones if phones else [word])

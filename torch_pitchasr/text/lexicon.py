@@ -54,8 +54,11 @@ class Lexicon(Mapping[str, list[str]]):
     def phones(self) -> list[str]:
         return sorted(set(" ".join(self._joined.values()).split()))
 
+    def lines(self) -> str:
+        return "\n".join(map(" ".join, self._joined.items()))
+
     def packed(self) -> bytes:
-        return lzma.compress("\n".join(map(" ".join, self._joined.items())).encode())
+        return lzma.compress(self.lines().encode())
 
     @classmethod
     def unpack(cls, packed: bytes) -> "Lexicon":
