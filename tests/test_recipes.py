@@ -1,6 +1,10 @@
 import itertools
 import subprocess
 import sys
+import threading
+import time
+import zlib
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -8,6 +12,7 @@ import numpy as np
 import pytest
 import torch
 
+from benchmarks.interpreter_lock import sampled
 from recipes.aurora2.__main__ import run
 from recipes.digits import an4, digit_strings
 from recipes.english import sequences
@@ -78,3 +83,20 @@ def test_the_sequence_loss_is_that_of_every_path_written_out(monkeypatch):
     bigram = sequences.state_bigram(labels, b + 1)
     found = sequences.losses(network, bigram, (logits, torch.tensor([states])))["mmi"]
     assert found.item() == pytest.approx(np.log(anything / spoken) / 5, abs=1e-4)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it asks Linux for each thread's clock")
+def test_the_sampler_tells_python_from_kernels_that_let_go_of_its_lock():
+    def for_half_a_second(step):
+        until = time.thread_time() + 0.5
+        while time.thread_time() < until:
+            step()
+
+    def work():
+        other = threading.Thread(target=for_half_a_second, args=[lambda: sum(range(1000))])
+        other.start()
+        for_half_a_second(partial(zlib.crc32, bytes(1 << 24)))
+        other.join()
+
+    locked, caller, others = sampled(work)
+    assert 0.4 < locked < 0.6 and 0.4 < caller < 0.6 and sum(others) < 0.1
