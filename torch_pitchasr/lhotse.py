@@ -9,10 +9,10 @@ import torch
 from lhotse.features.base import FeatureExtractor, register_extractor
 from lhotse.utils import EPSILON, LOG_EPSILON, compute_num_frames
 from torch import Tensor
-from torch.nn.utils.rnn import pad_sequence
 
 from torch_pitchasr.dsp.boundary import as_float
 from torch_pitchasr.dsp.kaldi import KaldiSpectrum
+from torch_pitchasr.dsp.padding import pad_batch
 from torch_pitchasr.dsp.resample import resample
 from torch_pitchasr.features.pitch import PitchFeatures
 from torch_pitchasr.frontends import Frontend, frontend
@@ -114,7 +114,7 @@ class PitchasrExtractor(FeatureExtractor):
         if lengths is not None:
             items = [item[..., : int(n)] for item, n in zip(items, lengths, strict=True)]
         rows = [self._mirrored(item, sampling_rate) for item in items]
-        out = self.frontend(pad_sequence(rows, True), torch.tensor([len(row) for row in rows]))
+        out = self.frontend(*pad_batch(rows))
         as_arrays = not isinstance(items[0], Tensor)
         features = out.features.cpu().numpy() if as_arrays else out.features
         found = [item[:n] for item, n in zip(features, out.lengths.tolist(), strict=True)]

@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator, Sequence
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
-from torch.nn.utils.rnn import pad_sequence
 
 from torch_pitchasr.kernels.precision import in_float64
 from torch_pitchasr.kernels.sequences import mean_over_time, quantile_over_time
@@ -21,7 +20,10 @@ def full_lengths(batch: Tensor, lengths: Tensor | None = None) -> Tensor:
 def pad_batch(items: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
     """Items that differ in their first dimension as one zero-padded batch, and their lengths."""
     lengths = torch.tensor([len(item) for item in items], device=items[0].device)
-    return pad_sequence(list(items), batch_first=True), lengths
+    batch = items[0].new_zeros(len(items), max(map(len, items)), *items[0].shape[1:])
+    for number, item in enumerate(items):
+        batch[number, : len(item)] = item
+    return batch, lengths
 
 
 def length_buckets(lengths: Sequence[float], budget: float) -> Iterator[list[int]]:

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.utils.rnn import pad_sequence
 
 from torch_pitchasr.dsp.framing import Framing
+from torch_pitchasr.dsp.padding import pad_batch
 from torch_pitchasr.pretrained.loading import load, name_of, own_extractor
 from torch_pitchasr.search.ctc_topology import CTCTopology
 from torch_pitchasr.search.decoder import Decoder
@@ -87,7 +87,7 @@ class CTCModel(nn.Module, WordModel):
         items = (own[:length] for own, length in zip(waveform, lengths.tolist(), strict=True))
         scores = [self._logits(item).float().log_softmax(-1) for item in items]
         frames = torch.tensor(list(map(len, scores)), device=waveform.device)
-        return pad_sequence(scores, batch_first=True), frames
+        return pad_batch(scores)[0], frames
 
     def _logits(self, samples: Tensor) -> Tensor:
         """Only a model that takes the waveform itself lets a gradient through."""

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.utils.rnn import pad_sequence
+
+from torch_pitchasr.dsp.padding import pad_batch
 
 
 class Traced(NamedTuple):
@@ -47,8 +48,8 @@ class Frames(NamedTuple):
         """Batches of one, side by side."""
         if len(items) == 1:
             return items[0]
-        scores, posteriors = (pad_sequence([own[n][0] for own in items], True) for n in (0, 1))
-        return Frames(scores, posteriors, torch.tensor([own.scores.shape[1] for own in items]))
+        scores, lengths = pad_batch([own.scores[0] for own in items])
+        return Frames(scores, pad_batch([own.posteriors[0] for own in items])[0], lengths)
 
     def along(self, nodes: Tensor) -> list[Traced]:
         """``nodes`` is ``(batch, frames)``. Here the host waits for the device."""
