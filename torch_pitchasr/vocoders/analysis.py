@@ -56,7 +56,7 @@ def period_comparison(
         )[..., :bins]
         for side in (-1, 1)
     )
-    real, imag = torch.view_as_real(late * early.conj()).unbind(-1)
+    real, imag = torch.view_as_real(late * early.conj_physical()).unbind(-1)
     omega = torch.linspace(0, math.pi, n_fft // 2 + 1, dtype=period.dtype, device=period.device)
     turn = period * omega[:bins]
     cos, sin = turn.cos(), turn.sin()
