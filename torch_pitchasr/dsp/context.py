@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import linear, pad
+from torch.nn.functional import pad
 
 from torch_pitchasr.dsp.padding import full_lengths
 from torch_pitchasr.dsp.steps import Steps, state_of_means
 from torch_pitchasr.dsp.timeline import Timeline
 from torch_pitchasr.kernels.dispatch import is_tracked
 from torch_pitchasr.kernels.precision import at_least_float32
-from torch_pitchasr.kernels.temporal import temporal_layer
+from torch_pitchasr.kernels.temporal import affine, temporal_layer
 
 
 class Shape(NamedTuple):
@@ -25,6 +25,11 @@ class Shape(NamedTuple):
     coarse_width: int
     coarse: Sequence[int]
     late: Sequence[int]
+
+
+class Affine(nn.Linear):
+    def forward(self, inputs: Tensor) -> Tensor:  # type: ignore[override]
+        return affine(inputs, self.weight, self.bias)
 
 
 class TemporalLayer(nn.Linear):
@@ -46,7 +51,7 @@ class TemporalLayer(nn.Linear):
         around = time.around(name, hidden, step, 0 if causal else step)
         taps = [around.narrow(1, k * step, frames) for k in range(2 if causal else 3)]
         weight = self.weight[:, : len(taps) * self.out_features]
-        return taps[1] + linear(torch.cat(taps, -1), weight, bias).relu_()
+        return taps[1] + affine(torch.cat(taps, -1), weight, bias).relu_()
 
 
 class ContextNetwork(nn.Module):
@@ -64,14 +69,14 @@ class ContextNetwork(nn.Module):
         width, early, self.stride, coarse_width, coarse, late = shape
         self.ahead = ahead
         self.look_ahead = sum(early[:ahead])
-        self.embed = nn.Linear(inputs, width)
+        self.embed = Affine(inputs, width)
         self.early: Any = nn.ModuleList(TemporalLayer(width, step) for step in early)
-        self.down = nn.Linear(self.stride * width, coarse_width)
+        self.down = Affine(self.stride * width, coarse_width)
         self.summarize = nn.Linear(width, coarse_width, bias=False)
         self.coarse = nn.ModuleList(TemporalLayer(coarse_width, step) for step in coarse)
-        self.up = nn.Linear(coarse_width, width)
+        self.up = Affine(coarse_width, width)
         self.late = nn.ModuleList(TemporalLayer(width, step) for step in late)
-        self.project = nn.Linear(width, outputs)
+        self.project = Affine(width, outputs)
 
     def forward(self, inputs: Tensor, time: Timeline | None = None) -> Tensor:
         time = time or Timeline()

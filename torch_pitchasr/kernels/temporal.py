@@ -2,12 +2,12 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import linear, pad
 
 from torch_pitchasr.kernels.dispatch import forward_kernel
 
 
-@forward_kernel("cuda")
+@forward_kernel("cpu", "cuda")
 def temporal_layer(hidden: Tensor, weight: Tensor, bias: Tensor, dilation: int) -> Tensor:
     """``x[t] + relu(weight @ [x[t - dilation], x[t], x[t + dilation]] + bias)``, zero outside.
 
@@ -21,3 +21,8 @@ def temporal_layer(hidden: Tensor, weight: Tensor, bias: Tensor, dilation: int) 
     total[dilation:].addmm_(rows[:-dilation], earlier)
     total[:-dilation].addmm_(rows[dilation:], later)
     return hidden + total.view(batch, frames + dilation, width)[:, :frames].relu_()
+
+
+@forward_kernel("cpu")
+def affine(inputs: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+    return linear(inputs, weight, bias)

@@ -11,6 +11,7 @@ from torch_pitchasr.dsp.context import ContextNetwork, Shape
 from torch_pitchasr.dsp.filters import OffsetFilter
 from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.dsp.timeline import Timeline
+from torch_pitchasr.kernels.temporal import affine
 from torch_pitchasr.pitch.cues import BIN_HZ, BINS, LEVELS, RISING_BINS, Cues, PitchCues
 from torch_pitchasr.pitch.salience import comb_filters
 
@@ -68,9 +69,10 @@ class PitchNetwork(nn.Module):
         if time.has_kernels(cues.shape):
             operands = *cues, self.combs, _SHAPE_NORM, _RISE_WEIGHT
             return time.through("tracker_step.salience", [], *operands)
-        on_shape, on_rise = self.combs.split([BINS, RISING_BINS])
+        on_shape, on_rise = self.combs.T.split([BINS, RISING_BINS], 1)
         scale = _SHAPE_NORM / torch.linalg.vector_norm(cues.shape, dim=-1, keepdim=True)
-        salience = torch.addcmul(cues.rise @ (_RISE_WEIGHT * on_rise), cues.shape @ on_shape, scale)
+        rising = affine(cues.rise, _RISE_WEIGHT * on_rise, None)
+        salience = rising.addcmul(affine(cues.shape, on_shape, None), scale)
         inputs = [salience.relu(), salience.amax(-1, keepdim=True), cues.levels]
         return salience, torch.cat(inputs, -1)
 

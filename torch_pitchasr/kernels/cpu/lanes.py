@@ -15,6 +15,8 @@ from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 LANES = 64
+SQUARE = 16
+"""The side of the blocks that are transposed in registers."""
 
 Lanes = Any  # What annotations call a vector.
 
@@ -121,6 +123,11 @@ def magnitude(_context: Any, _vector: Any) -> Any:
 
 
 @intrinsic
+def square_root(_context: Any, _vector: Any) -> Any:
+    return _floats(_floats), _generator(lambda builder, x: _call(builder, "sqrt", _FLOATS, x))
+
+
+@intrinsic
 def lane_sum(_context: Any, _vector: Any) -> Any:
     def emit(builder: Any, vector: Any) -> Any:
         zero = ir.FloatType()(0)
@@ -160,3 +167,33 @@ def exponent(_context: Any, _vector: Any) -> Any:
         return builder.sitofp(builder.sub(biased, _INTEGERS(127)), _FLOATS)
 
     return _floats(_floats), _generator(emit)
+
+
+@intrinsic
+def transpose_square(
+    _context: Any, target: Any, _first: Any, _step: Any, source: Any, _start: Any, _stride: Any
+) -> Any:
+    """From one contiguous float32 array to another. Each has the place and the step of its rows."""
+    kind, half = ir.VectorType(ir.FloatType(), SQUARE), SQUARE // 2
+    low, high = (
+        ir.VectorType(ir.IntType(32), SQUARE)(
+            [n // 2 + n % 2 * SQUARE + first for n in range(SQUARE)]
+        )
+        for first in (0, half)
+    )
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        def pointers(number: int) -> list[Any]:
+            array, first, step = arguments[number : number + 3]
+            data = context.make_array(signature.args[number])(context, builder, array).data
+            places = (builder.add(first, builder.mul(step, step.type(n))) for n in range(SQUARE))
+            return [builder.bitcast(builder.gep(data, [p]), kind.as_pointer()) for p in places]
+
+        rows = [builder.load(pointer, align=4, typ=kind) for pointer in pointers(3)]
+        for _ in range(half.bit_length()):  # Each perfect shuffle turns one bit of the index.
+            pairs = zip(rows[:half], rows[half:], strict=True)
+            rows = [builder.shuffle_vector(*pair, part) for pair in pairs for part in (low, high)]
+        for row, pointer in zip(rows, pointers(0), strict=True):
+            builder.store(row, pointer, align=4)
+
+    return types.void(target, types.intp, types.intp, source, types.intp, types.intp), generate

@@ -1,10 +1,13 @@
-"""Magnitude spectra in blocks that stay in the cache. The FFT itself is torch's."""
+"""Magnitude spectra in blocks that stay in the cache."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_pitchasr.kernels.constants import TINY_POWER
+from torch_pitchasr.kernels.cpu.fourier import fill_magnitudes
+from torch_pitchasr.kernels.cpu.frames_in_lanes import beats_torch
+from torch_pitchasr.kernels.cpu.lanes import SQUARE
 from torch_pitchasr.kernels.cpu.runtime import array, kernel
 
 _BLOCK_SAMPLES = 1 << 18
@@ -26,6 +29,10 @@ def windowed_magnitudes(frames: Tensor, window: Tensor, n_fft: int, bins: int) -
     (batch, count, size), bins = frames.shape, min(bins, n_fft // 2 + 1)
     out = frames.new_empty(batch, count, bins)
     if not out.numel():
+        return out
+    is_served = n_fft.bit_count() == 1 and n_fft >= SQUARE and window.shape == (size,)
+    if is_served and beats_torch(batch * count):
+        fill_magnitudes(out, frames, window, n_fft)
         return out
     rows = max(1, _BLOCK_SAMPLES // n_fft)
     if batch * count <= _FEW_FRAMES:

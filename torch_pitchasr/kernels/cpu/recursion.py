@@ -9,13 +9,18 @@ from torch_pitchasr.kernels.cpu.runtime import array, kernel, run, worker_count
 @kernel
 def _filter(worker: int, workers: int, out: np.ndarray, signal: np.ndarray, pole: float) -> None:
     for row in range(worker, signal.shape[0], workers):
-        state = 0.0
-        for n in range(signal.shape[1]):
-            state = signal[row, n] + pole * state
+        given, own, state, size = signal[row], out[row], 0.0, signal.shape[1]
+        # Two steps at once, since each waits for the one before it.
+        for n in range(1, size, 2):
+            earlier = given[n - 1]
+            own[n - 1] = earlier + pole * state
+            state = (given[n] + pole * earlier) + pole * pole * state
             # A decay through digital silence would end in slow denormal numbers.
-            if n & 63 == 0 and abs(state) < 1e-25:
+            if n & 63 == 1 and abs(state) < 1e-25:
                 state = 0.0
-            out[row, n] = state
+            own[n] = state
+        if size % 2:
+            own[-1] = given[-1] + pole * state
 
 
 def one_pole(signal: Tensor, pole: float) -> Tensor:
