@@ -216,7 +216,7 @@ def test_a_gpu_resamples_in_float64_which_is_never_rounded_to_tf32():
         *(("tracker_step.cues", result) for result in range(3)),
         *(("tracker_step.salience", result) for result in range(2)),
         *(("tracker_step.best_candidate", result) for result in range(2)),
-        *((f"enhancer_step.{name}", 0) for name in ("without_hum", "levels", "trusted_cues")),
+        *((f"enhancer_step.{name}", 0) for name in ("without_hum", "levels")),
         ("tracker_step.offset_filter", 0),
         ("context.step", 0),
     ],

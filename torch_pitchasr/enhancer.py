@@ -11,6 +11,7 @@ from torch_pitchasr.dsp.blocks import needs_blocks, pieces
 from torch_pitchasr.dsp.boundary import check_batch, full_precision, like_input
 from torch_pitchasr.dsp.framing import Framing, overlap_add, whole_hops
 from torch_pitchasr.dsp.gradients import Tunable
+from torch_pitchasr.dsp.groups import in_groups
 from torch_pitchasr.dsp.hum import remove_hum
 from torch_pitchasr.dsp.packaged import LATEST, Weights
 from torch_pitchasr.dsp.padding import (
@@ -26,6 +27,7 @@ from torch_pitchasr.dsp.stepping import Relay
 from torch_pitchasr.dsp.steps import Step, Steps
 from torch_pitchasr.dsp.streamable import MOST_HOPS_IN_A_STEP, Streamable, needs_causal
 from torch_pitchasr.dsp.timeline import Timeline, memory_of
+from torch_pitchasr.kernels.suppression import combed
 from torch_pitchasr.masks.denoiser import ATTENUATION, Suppressor
 from torch_pitchasr.masks.denoising_network import BANDS, DenoisingNetwork, Suppression
 from torch_pitchasr.pitch import DEFAULT_TRACKER, PitchTrack, pitch_tracker
@@ -153,7 +155,7 @@ class Enhancer(Configured, Streamable):
         samples = zero_padding(samples, lengths)
         with full_precision(samples):
             if not needs_blocks(samples, self.framing, self):
-                enhanced = self._whole(samples, lengths)
+                enhanced = in_groups(self._whole, samples, lengths)
             elif self.causal and self._wire.takes_time and self.tracker.memory is not None:
                 enhanced = self._in_steps(samples, full_lengths(samples, lengths))
             else:
@@ -236,9 +238,8 @@ class Enhancer(Configured, Streamable):
         assert self.denoiser.network is not None
         window, (spectrum, periodic, logits, comb) = self.denoiser.network.window, found
         comb = comb * self.denoiser.strength.clamp_max(1)
-        combed = torch.lerp(spectrum, periodic, comb[:, :, None])
-        kept = combed * (self.denoiser.gain(logits) - passing)[:, :, None]
-        frames = torch.fft.irfft(torch.complex(kept[:, :, 0], kept[:, :, 1]), len(window))
+        kept = combed(spectrum, periodic, comb, self.denoiser.gain(logits) - passing)
+        frames = torch.fft.irfft(torch.view_as_complex(kept), len(window))
         return frames * (window / _WINDOW_SUM)
 
     def _in_bands(self, samples: Tensor, lengths: Tensor | None, passing: Tensor) -> Tensor:

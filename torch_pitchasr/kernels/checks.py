@@ -18,6 +18,7 @@ from torch_pitchasr.kernels import (
     sifting,
     sorting,
     steps,
+    suppression,
     temporal,
     trellis,
     tunnels,
@@ -107,9 +108,12 @@ def checks(frames: int) -> Iterator[Check]:
         past = torch.randn(3, size, 37), torch.rand(3, size)
         yield _of(steps.recent_means, values, flags.float(), *past)
     yield _of(temporal.temporal_layer, values, torch.randn(37, 111), torch.randn(37), 2)
+    yield _of(temporal.affine, values, torch.randn(23, 37), torch.randn(23))
+    yield from _suppression_checks(4 * frames)
     yield Check("recursion.one_pole", recursion.definition, (torch.randn(2, 130 * frames), 0.99))
     windows, periods = torch.randn(frames, 100), 1 + torch.arange(frames) ** 2 % 100
     yield _of(magnitudes.windowed_magnitudes, windows[None], torch.rand(100), 256, 99)
+    yield _of(magnitudes.windowed_magnitudes, values, torch.rand(37), 64, 33)
     filters = torch.randn(100, 40).triu(-9).tril(-2) * (torch.arange(40) != 5)
     yield _of(bands.band_sums, windows[None], filters)
     yield _of(sorting.ascending, values.mT)
@@ -117,6 +121,21 @@ def checks(frames: int) -> Iterator[Check]:
     yield _of(sifting.sifted_parts, windows, periods, torch.arange(frames).flip(0) % 7, 5)
     lags = torch.fft.irfft(0.1 + torch.rand(frames, 33))[:, :15]
     yield _of(newton.solve_toeplitz_plus_hankel, lags, torch.randn(frames, 8))
+
+
+def _suppression_checks(frames: int, bins: int = 37) -> Iterator[Check]:
+    spectra, (first, second, third) = (
+        torch.randn(2, 3, frames, 2, bins),
+        torch.rand(3, 3, frames, bins),
+    )
+    starts, periods = 9 + 2 * torch.arange(frames), torch.randint(10, (3, frames))
+    samples = torch.randn(3, 2 * frames + 18 + bins)
+    yield _of(suppression.a_period_apart, samples, starts, periods, torch.rand(bins))
+    yield _of(suppression.coherence_of, *spectra, first, second[..., :1])
+    yield _of(suppression.combed, *spectra, first, second)
+    gates, spread = torch.randn(3, frames, 9, 6), torch.rand(6, bins).triu(2).tril(33)
+    around = torch.randn(3, frames + 4, bins)
+    yield _of(suppression.trusted_cues, gates, spread, around, first, second, third)
 
 
 def _of(function: Callable[..., Any], *inputs: Any) -> Check:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_pitchasr import released
+from torch_pitchasr.dsp.boundary import is_readable
 from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.dsp.gradients import Tunable, register_tunable
 from torch_pitchasr.dsp.kaldi import KaldiSpectrum
@@ -18,6 +19,8 @@ from torch_pitchasr.dsp.timeline import Timeline
 from torch_pitchasr.features.spectra import BankedSpectrum
 from torch_pitchasr.features.whisper import WhisperSpectrum
 from torch_pitchasr.kernels.constants import TINY_POWER
+from torch_pitchasr.kernels.dispatch import is_tracked
+from torch_pitchasr.kernels.suppression import inner
 from torch_pitchasr.masks.denoiser_v1 import BandSuppression
 from torch_pitchasr.masks.denoising_network import (
     BANDS,
@@ -25,7 +28,6 @@ from torch_pitchasr.masks.denoising_network import (
     DenoisingNetwork,
     Suppression,
     band_spread,
-    inner,
 )
 from torch_pitchasr.masks.snr import soft_mask
 from torch_pitchasr.pitch import PitchTrack
@@ -96,7 +98,11 @@ class Suppressor(Stage):
     def gain(self, logits: Tensor) -> Tensor:
         leaning = 0.0 if self.network is None else math.log1p(_LEANING * self.least)
         share = soft_mask(logits, self._spread(self.threshold) - leaning, self._spread(self.slope))
-        return (self.least + TINY_POWER + (1 - self.least) * share) ** self.strength
+        gain, strength = self.least + TINY_POWER + (1 - self.least) * share, self.strength
+        is_plain = (
+            is_readable(strength) and not is_tracked(strength) and bool((strength == 1).all())
+        )
+        return gain if is_plain else gain**strength  # A power takes as long as all the rest.
 
     def _spread(self, setting: Tensor) -> Tensor:
         if setting.dim() and setting.shape[0] != BANDS:

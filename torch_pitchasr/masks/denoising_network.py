@@ -5,7 +5,6 @@ each of a few cues that have the full resolution.
 """
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -18,6 +17,7 @@ from torch_pitchasr.dsp.mel import interpolation_weights
 from torch_pitchasr.dsp.steps import state_of_means
 from torch_pitchasr.dsp.timeline import Timeline
 from torch_pitchasr.kernels.constants import TINY_POWER
+from torch_pitchasr.kernels.suppression import a_period_apart, coherence_of, inner, trusted_cues
 from torch_pitchasr.pitch.track import LOWEST_F0, TYPICAL_F0, PitchTrack
 
 BINS, _FINE_BINS, BANDS, _CUES = 240, 128, 32, 7
@@ -40,9 +40,8 @@ class Suppression(NamedTuple):
     """How far to go from the spectrum towards the periodic one."""
 
 
-def inner(first: Tensor, second: Tensor) -> Tensor:
-    """``Re(first * conj(second))`` of two spectra that are laid out as in :class:`Suppression`."""
-    return torch.addcmul(first[:, :, 0] * second[:, :, 0], first[:, :, 1], second[:, :, 1])
+def _spectrum(windowed: Tensor) -> Tensor:
+    return torch.view_as_real(torch.fft.rfft(windowed)).mT.contiguous()
 
 
 def network_bins(values: Tensor) -> Tensor:
@@ -99,7 +98,7 @@ class DenoisingNetwork(nn.Module):
         self.body = ContextNetwork(inputs, _FINE_BINS + (2 + _CUES) * BANDS, shape)
 
     def transform(self, frames: Tensor) -> Tensor:
-        return torch.view_as_real(torch.fft.rfft(frames * self.window)).mT.contiguous()
+        return _spectrum(frames * self.window)
 
     def _periodic(self, waveform: Tensor, f0: Tensor, time: Timeline) -> Tensor:
         framing = self.framing
@@ -108,12 +107,7 @@ class DenoisingNetwork(nn.Module):
         first = self.margin * framing.hop_length - framing.overhang
         first -= (self.size - framing.frame_length) // 2
         starts = first + torch.arange(f0.shape[1], device=f0.device) * framing.hop_length
-        offsets = torch.arange(self.size, device=f0.device)
-        earlier, later = (
-            padded.gather(1, ((starts + shift)[..., None] + offsets).flatten(1))
-            for shift in (-period, period)
-        )
-        return self.transform(torch.lerp(earlier, later, 0.5).unflatten(1, (-1, self.size)))
+        return _spectrum(a_period_apart(padded, starts, period, self.window))
 
     def _levels(self, power: Tensor, varying: Tensor, time: Timeline) -> tuple[Tensor, ...]:
         """Each point over its bin's usual and quiet level, and what those two levels are like.
@@ -159,8 +153,7 @@ class DenoisingNetwork(nn.Module):
         periodic = self._periodic(waveform, f0, time)
         low, low_periodic = network_bins(spectrum), network_bins(periodic)
         voicing = (track.voicing * (track.f0 > 0))[..., None]
-        both = power + inner(low_periodic, low_periodic) + TINY_POWER
-        coherence = inner(low, low_periodic) / both * (2 * voicing)
+        coherence = coherence_of(low, low_periodic, power, voicing)
         band_snr = snr @ self.pool
         pitch = (f0 / TYPICAL_F0).log2()[..., None], 2 * track.voicing[..., None] - 1
         inputs = [
@@ -171,30 +164,8 @@ class DenoisingNetwork(nn.Module):
         ]
         decided = self.body(torch.cat(inputs, -1), time.later(ahead))
         fine, gates = decided.split([_FINE_BINS, (2 + _CUES) * BANDS], -1)
-        # As a view they would make a small product for each frame.
-        gates = gates.contiguous().unflatten(-1, (-1, BANDS)) @ self.spread
         harmonics = voicing * torch.cos(self.radians / f0[..., None])
-        plain_cues = snr - band_snr @ self.spread, harmonics, coherence
-        logits = _trusted_cues(gates, fine, around, plain_cues, time)
-        return Suppression(
-            spectrum, periodic, logits, (gates[:, :, 0] - 1).sigmoid() * (voicing > 0)
-        )
-
-
-def _trusted_cues(
-    gates: Tensor, fine: Tensor, around: Tensor, plain_cues: Sequence[Tensor], time: Timeline
-) -> Tensor:
-    """The gain's logits. The gates are the comb's, a logit to start from, and one for each cue."""
-    if time.has_kernels(gates):
-        operands = gates, fine, around, torch.stack(list(plain_cues), 2)
-        return time.through("enhancer_step.trusted_cues", [], *operands)[0]
-    two_before, before, peaks, after, two_after = (
-        around.narrow(1, k, fine.shape[1]) for k in range(5)
-    )
-    (fine_snr, harmonics, coherence), beside = plain_cues, pad(peaks, (1, 1))
-    neighbours = before + after, two_before + two_after, beside[..., :-2] + beside[..., 2:]
-    _, logits, *trust = gates.unbind(2)
-    cues = 2 * peaks, 2 * fine_snr, *neighbours, harmonics, coherence
-    for gate, cue in zip(trust, cues, strict=True):
-        logits = logits.addcmul(gate, cue)
-    return logits + pad(fine, (0, BINS - _FINE_BINS))
+        cues = around, snr - band_snr @ self.spread, harmonics, coherence
+        comb, logits = trusted_cues(gates.unflatten(-1, (-1, BANDS)), self.spread, *cues)
+        logits = logits + pad(fine, (0, BINS - _FINE_BINS))
+        return Suppression(spectrum, periodic, logits, (comb - 1).sigmoid() * (voicing > 0))

@@ -7,11 +7,11 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from torch_pitchasr.dsp.timeline import Timeline, memory_of
+from torch_pitchasr.kernels.suppression import inner
 from torch_pitchasr.masks.denoiser import Suppressor
 from torch_pitchasr.masks.denoising_network import (
     DenoisingNetwork,
     Suppression,
-    inner,
     network_bins,
 )
 from torch_pitchasr.pitch import PitchTrack

@@ -17,12 +17,19 @@ def _dot(a: ndarray, b: ndarray, first: int, stop: int) -> np.float32:
 
 
 @kernel
-def _band_sums(worker: int, workers: int, out: ndarray, rows: ndarray, filters: ndarray) -> None:
+def supports(filters: ndarray) -> ndarray:
+    """For each row, its first weight that is not zero and the one past its last."""
     bands = np.zeros((len(filters), 2), np.int64)
     for channel in range(len(filters)):
         inside = np.flatnonzero(filters[channel])
         if len(inside):
             bands[channel, 0], bands[channel, 1] = inside[0], inside[-1] + 1
+    return bands
+
+
+@kernel
+def _band_sums(worker: int, workers: int, out: ndarray, rows: ndarray, filters: ndarray) -> None:
+    bands = supports(filters)
     for row in range(len(rows) * worker // workers, len(rows) * (worker + 1) // workers):
         for channel in range(len(filters)):
             first, stop = bands[channel, 0], bands[channel, 1]

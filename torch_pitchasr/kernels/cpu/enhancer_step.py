@@ -72,28 +72,3 @@ def levels(power: ndarray, varying: ndarray, state: Arrays) -> tuple[Arrays, Arr
                 ratios[2, row, t, k] = usual[t, k] / overall[t, 0]
                 ratios[3, row, t, k] = usual[t, k] * nearness[t, k]
     return (ratios,), states[1][0] + states[1][1]
-
-
-@on_arrays
-@kernel
-def trusted_cues(
-    gates: ndarray, fine: ndarray, peaks: ndarray, plain_cues: ndarray, _: Arrays
-) -> tuple[Arrays, Arrays]:
-    """``peaks`` has two more frames to each side, and ``plain_cues`` the three that are ready."""
-    (batch, frames), bins = gates.shape[:2], gates.shape[3]
-    logits = np.empty((batch, frames, bins), float32)
-    for row, t in np.ndindex(batch, frames):
-        gate, near, plain = gates[row, t], peaks[row, t : t + 5], plain_cues[row, t]
-        for k in range(bins):
-            beside = (near[2, k - 1] if k else 0) + (near[2, k + 1] if k + 1 < bins else 0)
-            logits[row, t, k] = (
-                gate[1, k]
-                + 2 * (gate[2, k] * near[2, k] + gate[3, k] * plain[0, k])
-                + gate[4, k] * (near[1, k] + near[3, k])
-                + gate[5, k] * (near[0, k] + near[4, k])
-                + gate[6, k] * beside
-                + gate[7, k] * plain[1, k]
-                + gate[8, k] * plain[2, k]
-                + (fine[row, t, k] if k < fine.shape[2] else 0)
-            )
-    return (logits,), ()
