@@ -32,7 +32,6 @@ def main() -> None:
                 f"{speed:.3g}" if speed < 100 else f"{speed:.0f}"
                 for speed in (race.ours, race.theirs, race.ours / race.theirs)
             ),
-            f"{race.target:g}",
             "{:.0f} / {:.0f}".format(*race.megabytes),
             race.check,
         ]
@@ -43,7 +42,7 @@ def main() -> None:
     if rows:
         print(
             markdown_table(
-                ["work", "peer", "ours", "theirs", "ratio", "target", "peak MB", "agreement"], rows
+                ["work", "peer", "ours", "theirs", "ratio", "peak MB", "agreement"], rows
             ),
             flush=True,
         )

@@ -29,7 +29,6 @@ class Race(NamedTuple):
     peer: str
     ours: float
     theirs: float
-    target: float
     megabytes: tuple[float, float]
     check: str
 
@@ -37,13 +36,12 @@ class Race(NamedTuple):
 def _race(
     work: str,
     peer: str,
-    target: float,
     ours: tuple[float, Timing],
     theirs: tuple[float, Timing],
     check: str,
 ) -> Race:
     speeds = (audio / timing.seconds for audio, timing in (ours, theirs))
-    return Race(work, peer, *speeds, target, (ours[1].megabytes, theirs[1].megabytes), check)
+    return Race(work, peer, *speeds, (ours[1].megabytes, theirs[1].megabytes), check)
 
 
 def _checked(description: str, value: float, at_most: float) -> str:
@@ -89,9 +87,7 @@ def likelihood(batch: Tensor) -> Iterator[Race]:
     error = ((ours.result[0] - exact) / exact).abs()[exact > -85].max().item()
     seconds = _seconds(batch), _seconds(batch[0])
     check = _checked("relative error", error, 1e-4)
-    yield _race(
-        "soft likelihood", "eager formula", 40, (seconds[0], ours), (seconds[1], theirs), check
-    )
+    yield _race("soft likelihood", "eager formula", (seconds[0], ours), (seconds[1], theirs), check)
     ours, theirs = in_turns(
         [partial(with_backward, fused, 8), partial(with_backward, eager, 1)], device
     )
@@ -102,7 +98,6 @@ def likelihood(batch: Tensor) -> Iterator[Race]:
     yield _race(
         "with backward",
         "eager formula",
-        20,
         (_seconds(batch[:8]), ours),
         (seconds[1], theirs),
         check,
@@ -131,7 +126,7 @@ def decoding(batch: Tensor) -> Iterator[Race]:
         if beam:
             changed = np.mean([a != b for a, b in zip(ours.result, timings[0].result, strict=True)])
             check = _checked("share of items changed", changed, 0.1)
-        yield _race(work, "hmmlearn decode", 10, (_seconds(batch), ours), theirs, check)
+        yield _race(work, "hmmlearn decode", (_seconds(batch), ours), theirs, check)
 
     def our_pass(items: int) -> Tensor:
         # Over the whole word loop, as hmmlearn's is. Transcripts would let us skip most states.
@@ -155,9 +150,7 @@ def decoding(batch: Tensor) -> Iterator[Race]:
     chain = pa.nn.ForwardBackward(*(x.log().float() for x in references.loop_matrix(hmm)))
     total = chain.to(device)(hmm(features[:2])).sum().item()
     check = _checked("log likelihoods' difference", abs(total / other.result - 1), 1e-4)
-    yield _race(
-        "one Baum-Welch pass", "hmmlearn fit", 20, (theirs[0], ours), (theirs[0], other), check
-    )
+    yield _race("one Baum-Welch pass", "hmmlearn fit", (theirs[0], ours), (theirs[0], other), check)
 
 
 def pitch(batch: Tensor) -> Iterator[Race]:
@@ -178,19 +171,19 @@ def pitch(batch: Tensor) -> Iterator[Race]:
         pa.pitch_tracker(n, RATE, **search._asdict()).to(device) for n in ("comb", "neural")
     )
     tunnel = pa.frontend("md-tunnel", tracker="comb").to(device)
-    for work, run, peer, target in (
-        ("neural tracker", neural, "Praat", 2),
-        ("neural tracker", neural, "RAPT", 1),
-        ("neural tracker", neural, "SwiftF0", 3),
-        ("comb tracker", comb, "Praat", 2),
-        ("md-tunnel with comb", lambda x: tunnel.analyze(x).track, "Praat", 1),
+    for work, run, peer in (
+        ("neural tracker", neural, "Praat"),
+        ("neural tracker", neural, "RAPT"),
+        ("neural tracker", neural, "SwiftF0"),
+        ("comb tracker", comb, "Praat"),
+        ("md-tunnel with comb", lambda x: tunnel.analyze(x).track, "Praat"),
     ):
         with multiprocessing.Pool(torch.get_num_threads()) as pool:
             ours, other = in_turns([partial(run, batch), others[peer]], device)
         theirs = np.stack([track.at(ours.result.times.cpu().numpy()) for track in other.result])
         differing = peers.frame_errors(ours.result.f0.cpu().numpy(), theirs).mean()
         check = _checked("frames that differ", differing, 0.2)
-        yield _race(work, peer, target, (seconds, ours), (seconds, other), check)
+        yield _race(work, peer, (seconds, ours), (seconds, other), check)
 
 
 def cepstra(batch: Tensor) -> Iterator[Race]:
@@ -217,7 +210,7 @@ def cepstra(batch: Tensor) -> Iterator[Race]:
     expected = (theirs.result - theirs.result.mean(-1, True)).mT
     for work, ours in zip(ways, timings, strict=True):
         check = _checked("largest difference", (expected - ours.result).abs().max().item(), 1e-2)
-        yield _race(work, "torchaudio", 1.1, (seconds, ours), (seconds, theirs), check)
+        yield _race(work, "torchaudio", (seconds, ours), (seconds, theirs), check)
 
 
 def sifting(batch: Tensor) -> Iterator[Race]:
@@ -233,7 +226,6 @@ def sifting(batch: Tensor) -> Iterator[Race]:
     yield _race(
         "closed-form sifting",
         "product table",
-        20,
         (len(frames) / 100, ours),
         (0.32, table),
         _checked("relative error", error, 1e-4),
@@ -255,9 +247,7 @@ def vocoders(batch: Tensor) -> Iterator[Race]:
         check = _checked(
             "envelopes' decorrelation", 1 - torch.corrcoef(torch.stack(envelopes))[0, 1].item(), 0.1
         )
-        yield _race(
-            f"{name} vocoder", "pyworld with DIO", 2, (seconds, ours), (seconds, world), check
-        )
+        yield _race(f"{name} vocoder", "pyworld with DIO", (seconds, ours), (seconds, world), check)
 
 
 RACES = likelihood, decoding, pitch, cepstra, sifting, vocoders

@@ -2,16 +2,21 @@
 
 import subprocess
 import sys
+from collections.abc import Callable
 from functools import partial
+from itertools import product
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils.flop_counter import FlopCounterMode
 
 import torch_pitchasr as pa
-from benchmarks.measure import timed
+from benchmarks.measure import in_turns, timed
 from benchmarks.speed.launches import count_launches
 from benchmarks.workload import RATE, aurora_size_model
 from torch_pitchasr.cli.demo import CLIPS
+from torch_pitchasr.dsp.resample import resample
 from torch_pitchasr.evaluation import markdown_table
 from torch_pitchasr.kernels.dispatch import definitions_only
 
@@ -47,6 +52,37 @@ def stages(batch: Tensor) -> str:
         f"\nThe likelihood does {rate / 1e9:.0f} G operations a second, {rate / peak:.0%} of "
         f"the {peak / 1e9:.0f} G multiply-adds that a large matrix product reaches.\n"
     )
+
+
+def _multiply_adds(work: Callable[[], Any]) -> float:
+    """Of the matrix products in the tensor definitions."""
+    in_place = {torch.ops.aten.addmm_: lambda _, a, b, **__: 2 * a[0] * a[1] * b[1]}
+    with definitions_only(), FlopCounterMode(display=False, custom_mapping=in_place) as counter:
+        work()
+    return counter.get_total_flops() / 2
+
+
+def shares(batch: Tensor) -> str:
+    """How near each job comes to the rate of one large matrix product, taken in turns with it."""
+    device, audio, rows = batch.device, resample(batch, RATE, 2 * RATE).flatten(), []
+    english, square = pa.Recognizer.english().to(device), torch.randn(1024, 1024, device=device)
+    network = english.hmm.mixtures[english.hmm.neural_stream]
+    jobs = {
+        "tracker": pa.pitch_tracker(sample_rate=2 * RATE).to(device),
+        "detector": pa.SpeechDetector(2 * RATE).to(device),
+        "enhancer": pa.Enhancer(2 * RATE).to(device),
+        "English, to the network's scores": lambda waveform: network(
+            english.frontend(waveform).features[..., -network.body.embed.in_features :]
+        ),
+    }
+    for (name, job), (items, seconds) in product(jobs.items(), [(1, 10), (32, 4)]):
+        work = partial(job, audio[: items * seconds * 2 * RATE].view(items, -1))
+        ours, limit = in_turns([work, partial(torch.mm, square, square)], device, 0.3)
+        rate, peak = _multiply_adds(work) / ours.seconds, len(square) ** 3 / limit.seconds
+        speeds = f"{items * seconds / ours.seconds:.0f}", f"{rate / 1e9:.0f}", f"{peak / 1e9:.0f}"
+        rows.append([name, f"{items} x {seconds} s", *speeds, f"{rate / peak:.0%}"])
+    header = ["job", "clips", "x real time", "G multiply-adds a second", "the limit", "share"]
+    return markdown_table(header, rows)
 
 
 def growth(batch: Tensor) -> str:
@@ -127,4 +163,4 @@ def start_up(_batch: Tensor) -> str:
     return markdown_table(["from its second run on", "seconds"], rows)
 
 
-PROFILES = stages, growth, front_ends, launches, start_up
+PROFILES = stages, shares, growth, front_ends, launches, start_up

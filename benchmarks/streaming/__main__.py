@@ -1,9 +1,6 @@
 """The streamed enhancer and tracker on one thread: their speed, their ONNX step, their memory."""
 
 import argparse
-import os
-import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
@@ -12,6 +9,7 @@ import torch
 from torch import Tensor
 
 import torch_pitchasr as pa
+from benchmarks.checkouts import in_checkouts
 from benchmarks.measure import in_turns, keep_to_cores, machine, timed
 from benchmarks.streaming import worker
 from benchmarks.streaming.worker import MODULES, RATE
@@ -23,40 +21,19 @@ from torch_pitchasr.evaluation import markdown_table
 _SECONDS, _ROUNDS, _CHUNK_MILLISECONDS = 10, 3, (10, 20, 100)
 
 
-def _start_worker(checkout: Path, recording: Path) -> subprocess.Popen:
-    return subprocess.Popen(
-        [sys.executable, worker.__file__, recording],
-        env=os.environ | {"PYTHONPATH": str(checkout)},
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
-        text=True,
-        bufsize=1,
-    )
-
-
-def _ask(process: subprocess.Popen, name: str, milliseconds: int) -> list[float]:
-    print(name, milliseconds, file=process.stdin)
-    return list(map(float, process.stdout.readline().split()))
-
-
 def speed(waveform: Tensor, options: argparse.Namespace, folder: Path) -> str:
     torch.save(waveform, recording := folder / "recording.pt")
-    checkouts = {"ours": Path(pa.__file__).parents[1]}
-    checkouts |= {"earlier": options.earlier} if options.earlier else {}
-    workers, rows = [_start_worker(path, recording) for path in checkouts.values()], []
-    for name in MODULES:
-        for process in workers:  # The kernels compile.
-            _ask(process, name, 1000)
-        for size in _CHUNK_MILLISECONDS:
-            rounds = [[_ask(process, name, size) for process in workers] for _ in range(_ROUNDS)]
-            speeds = _SECONDS / np.median(np.array(rounds)[..., 0], 0)
-            ratios = (f"{speeds[0] / other:.1f}" for other in speeds[1:])
-            error = f"{rounds[0][0][1]:.0e}"
-            rows.append([name, str(size), *(f"{each:.1f}" for each in speeds), *ratios, error])
-    for process in workers:
-        process.communicate()
-    ratio = ["ratio"] if options.earlier else []
-    return markdown_table(["module", "chunk, ms", *checkouts, *ratio, "from the whole"], rows)
+    rows = []
+    with in_checkouts(options.earlier, worker.__file__, recording) as ask:
+        for name in MODULES:
+            ask(f"{name} 1000")  # The kernels compile.
+            for size in _CHUNK_MILLISECONDS:
+                rounds = [ask(f"{name} {size}") for _ in range(_ROUNDS)]
+                speeds = _SECONDS / np.median(np.array(rounds)[..., 0], 0)
+                figures = (f"{each:.1f}" for each in (*speeds, *speeds[0] / speeds[1:]))
+                rows.append([name, str(size), *figures, f"{rounds[0][0][1]:.0e}"])
+    others = ["earlier", "ratio"] if options.earlier else []
+    return markdown_table(["module", "chunk, ms", "ours", *others, "from the whole"], rows)
 
 
 def onnx(waveform: Tensor, options: argparse.Namespace, folder: Path) -> str:
