@@ -16,7 +16,8 @@ import torch_pitchasr as pa
 from tests.signals import command, scene, spoken
 from torch_pitchasr.corpus import helpers
 from torch_pitchasr.corpus.alignment import align_corpus
-from torch_pitchasr.corpus.helpers import Helpers, Sealed
+from torch_pitchasr.corpus.helpers import Helpers
+from torch_pitchasr.corpus.messages import Sealed
 from torch_pitchasr.corpus.waveforms import written_files
 from torch_pitchasr.dsp.packaged import ASSETS
 

@@ -13,8 +13,9 @@ from torch import Tensor
 from torch_pitchasr.corpus.clips import transcribed
 from torch_pitchasr.corpus.engine import Engine, Report, Running
 from torch_pitchasr.corpus.extraction import fill, provenance
-from torch_pitchasr.corpus.helpers import Sealed, portions
+from torch_pitchasr.corpus.helpers import portions
 from torch_pitchasr.corpus.jobs import Failure, Job
+from torch_pitchasr.corpus.messages import Sealed
 from torch_pitchasr.corpus.reading import AudioReader, Block, Reading
 from torch_pitchasr.corpus.store import Store
 from torch_pitchasr.data.shards import rank
@@ -53,8 +54,8 @@ class _Graphs(NamedTuple):
 
     items: list[int]
     for_search: Graph
-    """Without its words, which only a helper reads."""
-    whole: Sealed[tuple[Graph, list[_Recording], list[list[Token]]]]
+    """Without its words. What reads the paths has those, and no arcs."""
+    for_reading: Sealed[tuple[Graph, list[_Recording], list[list[Token]]]]
 
 
 class _Aligning(Job[Rendered]):
@@ -104,7 +105,11 @@ class _Aligning(Job[Rendered]):
         settings = self.exact, self.format
         return [
             self.helpers.submit(
-                _read, self.recognizer, own.whole, list(islice(paths, len(own.items))), *settings
+                _read,
+                self.recognizer,
+                own.for_reading,
+                list(islice(paths, len(own.items))),
+                *settings,
             )
             for own in graphs
         ]
@@ -157,13 +162,14 @@ def _graphs(
     items, recordings, transcripts = map(list, zip(*chosen, strict=True))
     graph, nothing = transcriber.aligner(transcripts, exact).graph(transcripts), [()] * len(items)
     bare = graph._replace(words=nothing, networks=nothing, places=graph.places[:, :0])
-    return _Graphs(items, bare, Sealed((graph, recordings, transcripts)))
+    no_arcs: Any = dict.fromkeys(("terms", "grammar_weights", "sources", "targets"), torch.empty(0))
+    return _Graphs(items, bare, Sealed((graph._replace(**no_arcs), recordings, transcripts)))
 
 
 def _read(
-    recognizer: Recognizer, whole: Sealed[Any], paths: list[Traced], exact: bool, format: str
+    recognizer: Recognizer, sealed: Sealed[Any], paths: list[Traced], exact: bool, format: str
 ) -> list[_Result]:
-    (graph, recordings, transcripts), transcriber = whole.opened(), recognizer.transcriber
+    (graph, recordings, transcripts), transcriber = sealed.opened(), recognizer.transcriber
     found = transcriber.aligner(transcripts, exact).along(paths, graph, transcripts)
     return [
         _result(recording, transcriber.alignment(tokens, placed, exact), len(tokens), format)

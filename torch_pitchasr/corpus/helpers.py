@@ -6,9 +6,7 @@ every array under the interpreter's lock, and its processes would outlive a pare
 
 import copy
 import gc
-import io
 import multiprocessing
-import pickle
 import signal
 import traceback
 from collections.abc import Callable, Iterable, Iterator
@@ -16,12 +14,14 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from itertools import islice
-from multiprocessing.connection import Connection
 from queue import SimpleQueue
-from typing import Any, Generic, TypeVar
+from socket import socket, socketpair
+from typing import Any, TypeVar
 
 import torch
-from torch import Tensor, nn
+from torch import nn
+
+from torch_pitchasr.corpus.messages import receive, send
 
 T = TypeVar("T")
 _ITEMS_FOR_A_CALL = 16
@@ -67,13 +67,13 @@ class Helpers:
         on_host = self.model
         if on_host is not None and not all(own.is_cpu for own in on_host.parameters()):
             on_host = copy.deepcopy(on_host).cpu()
-        self._idle, ours = SimpleQueue[Connection](), list[Connection]()
+        self._idle, ours = SimpleQueue[socket](), list[socket]()
         with ExitStack() as stack:
             if not gc.get_freeze_count():
                 gc.freeze()  # Or each full collection would walk through all of torch.
                 stack.callback(gc.unfreeze)
             for _ in range(count):
-                connection, theirs = multiprocessing.Pipe()
+                connection, theirs = socketpair()
                 ours.append(stack.enter_context(connection))
                 self._idle.put(connection)
                 with theirs:
@@ -93,8 +93,8 @@ class Helpers:
     def _call(self, function: Callable[..., T], arguments: Any) -> T:
         connection = self._idle.get()
         try:
-            _send(connection, (function, arguments))
-            result, error = _receive(connection)
+            send(connection, (function, arguments))
+            result, error = receive(connection)
         except (EOFError, OSError) as cause:
             raise ChildProcessError("a helper process has ended; try fewer --workers") from cause
         finally:
@@ -104,24 +104,11 @@ class Helpers:
         return result
 
 
-class Sealed(Generic[T]):
-    """A value that goes from one helper to another. In between it stays bytes."""
-
-    def __init__(self, value: T) -> None:
-        self._value, self._pickled = value, b""
-
-    def __getstate__(self) -> dict[str, bytes]:
-        return {"_pickled": self._pickled or _pickled(self._value)}
-
-    def opened(self) -> T:
-        return pickle.loads(self._pickled) if self._pickled else self._value
-
-
 class _TheModel:
     """Sent in its place."""
 
 
-def _serve(model: nn.Module | None, connection: Connection, parents: list[Connection]) -> None:
+def _serve(model: nn.Module | None, connection: socket, parents: list[socket]) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     gc.freeze()  # The parent's garbage may lie on a GPU, which a fork must not touch.
     torch.set_num_threads(1)
@@ -129,34 +116,10 @@ def _serve(model: nn.Module | None, connection: Connection, parents: list[Connec
         end.close()  # Or the parent's death would go unnoticed.
     with suppress(EOFError, OSError), torch.no_grad(), torch.device("cpu"):
         while True:
-            function, arguments = _receive(connection)
+            function, arguments = receive(connection)
             try:
                 answer: Any = function(*(model if a is _TheModel else a for a in arguments)), None
             except Exception as error:
                 error.add_note(traceback.format_exc())
                 answer = None, error
-            _send(connection, answer)
-
-
-class _Pickler(pickle.Pickler):
-    def reducer_override(self, value: Any) -> Any:
-        is_tensor = isinstance(value, Tensor)
-        return (torch.from_numpy, (value.detach().numpy(),)) if is_tensor else NotImplemented
-
-
-def _pickled(value: Any, take_array: Callable[[Any], None] | None = None) -> bytes:
-    _Pickler(file := io.BytesIO(), 5, buffer_callback=take_array).dump(value)
-    return file.getvalue()
-
-
-def _send(connection: Connection, value: Any) -> None:
-    """Arrays go straight from their own memory, with the lock released."""
-    arrays: list[pickle.PickleBuffer] = []
-    connection.send((_pickled(value, arrays.append), len(arrays)))
-    for array in arrays:
-        connection.send_bytes(array.raw())
-
-
-def _receive(connection: Connection) -> Any:
-    pickled, count = connection.recv()
-    return pickle.loads(pickled, buffers=[bytearray(connection.recv_bytes()) for _ in range(count)])
+            send(connection, answer)

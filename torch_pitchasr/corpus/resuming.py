@@ -3,6 +3,7 @@
 import filecmp
 import hashlib
 import os
+import stat
 import time
 import zlib
 from collections.abc import Callable, Mapping, Sequence
@@ -37,10 +38,9 @@ def _stamped(utterance: Utterance) -> Record:
         stamp = [zlib.crc32(row.audio)] if is_coded else list(row.audio[1:])  # type: ignore[arg-type]
     elif isinstance(source, Path):
         try:
-            if source == STANDARD_STREAM or source.is_fifo():
+            if source == STANDARD_STREAM or stat.S_ISFIFO((status := source.stat()).st_mode):
                 stamp = [0, time.time_ns()]  # What a pipe holds is new each time.
             else:
-                status = source.stat()
                 source, stamp = source.absolute(), [status.st_size, status.st_mtime_ns]
         except (OSError, ValueError):
             pass  # Reading it will say why.

@@ -17,13 +17,14 @@ Count = TypeVar("Count", Tensor, int)
 # The filter table grows with the product of the ratio's terms, so odd rates are rounded to a ratio
 # of smaller ones. All common rates stay exact.
 _MAX_DENOMINATOR = 1500
+_SAME = Fraction(1)
 _MOST_SAMPLES_AT_ONCE = 1 << 21
 """The filter makes several copies of what it is given."""
 
 
 def _ratio(sample_rate: float, new_rate: float) -> Fraction:
     if sample_rate == new_rate:
-        return Fraction(1)
+        return _SAME
     return (Fraction(new_rate) / Fraction(sample_rate)).limit_denominator(_MAX_DENOMINATOR)
 
 

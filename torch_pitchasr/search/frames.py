@@ -9,6 +9,8 @@ from torch import Tensor
 
 from torch_pitchasr.dsp.padding import pad_batch
 
+_NO_SCORES = torch.empty(0, device="cpu")
+
 
 class Traced(NamedTuple):
     """One item's best path, with what its words are read from. It has no padding."""
@@ -20,7 +22,7 @@ class Traced(NamedTuple):
     """Still on the device. Only a second search needs them."""
 
     def on_host(self, with_scores: bool) -> "Traced":
-        return self._replace(scores=self.scores.cpu() if with_scores else torch.empty(0))
+        return self._replace(scores=self.scores.cpu() if with_scores else _NO_SCORES)
 
 
 class Frames(NamedTuple):
