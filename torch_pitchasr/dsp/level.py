@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_pitchasr.dsp.boundary import FULL_SCALE
 from torch_pitchasr.dsp.framing import Framing
+from torch_pitchasr.dsp.groups import in_groups
 from torch_pitchasr.dsp.padding import masked_quantile, valid_steps, zero_padding
 from torch_pitchasr.dsp.stage import Stage
 from torch_pitchasr.dsp.timeline import Timeline, memory_of
@@ -70,7 +71,7 @@ def level_in_time(power: Tensor, time: Timeline, ahead: int = 0) -> Level:
     if time.memory is None:
         return speech_level(power, time.lengths)
     windows = time.around("power", power, time.memory - 1 - ahead, ahead).unfold(1, time.memory, 1)
-    speech, noise, audible, transient = speech_level(windows.flatten(0, 1))
+    speech, noise, audible, transient = in_groups(speech_level, windows.flatten(0, 1))
     own = speech, noise, audible[:, -1 - ahead], transient[:, -1 - ahead]
     return Level(*(part.reshape(power.shape) for part in own))
 
