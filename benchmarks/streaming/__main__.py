@@ -18,7 +18,7 @@ from recipes.peers import enhancers
 from recipes.peers.sessions import onnx_session
 from torch_pitchasr.evaluation import markdown_table
 
-_SECONDS, _ROUNDS, _CHUNK_MILLISECONDS = 10, 3, (10, 20, 100)
+_SECONDS, _ROUNDS, _CHUNK_MILLISECONDS = 10, 5, (10, 20, 100)
 
 
 def speed(waveform: Tensor, options: argparse.Namespace, folder: Path) -> str:

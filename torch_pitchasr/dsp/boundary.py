@@ -87,6 +87,7 @@ def like_input(result: Tensor, waveform: Tensor) -> Tensor:
 
 def full_precision(tensor: Tensor) -> AbstractContextManager[object]:
     """Suspend autocast: spectra span more than half precision can hold."""
-    if tensor.device.type == "meta":
+    kind = tensor.device.type
+    if kind == "meta" or not (torch.compiler.is_compiling() or torch.is_autocast_enabled(kind)):
         return nullcontext()
-    return torch.autocast(tensor.device.type, enabled=False)
+    return torch.autocast(kind, enabled=False)

@@ -142,8 +142,14 @@ class CoarseTimeline:
 
 def map_frames(change: Any, values: T) -> T:
     """``change(number, tensor)`` in place of each tensor with frames among ``values``."""
-    leaves, layout = tree_flatten(values)
-    return layout.unflatten(
+    leaves: Any
+    join: Any
+    if isinstance(values, tuple) and all(isinstance(leaf, Tensor) for leaf in values):
+        leaves, join = values, getattr(values, "_make", tuple)  # A stream cannot wait for pytree.
+    else:
+        leaves, layout = tree_flatten(values)
+        join = layout.unflatten
+    return join(
         change(number, leaf) if isinstance(leaf, Tensor) and leaf.dim() > 1 else leaf
         for number, leaf in enumerate(leaves)
     )

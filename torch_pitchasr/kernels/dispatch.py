@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from types import ModuleType
 from typing import Any, TypeVar, cast
 
 import torch
@@ -18,7 +19,6 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 failed: set[str] = set()
 """The GPU kernels that did not compile or launch. The others go on running."""
 _suspensions: list[None] = []
-_imported = functools.cache(importlib.import_module)
 
 
 class KernelUnavailable(RuntimeError):
@@ -91,8 +91,17 @@ def kernel_name(definition: Callable[..., Any]) -> str:
     return f"{definition.__module__.rpartition('.')[2]}.{definition.__name__}"
 
 
+def _is_unobserved(like: Tensor) -> bool:
+    """Whether no tracer or transform needs an operator, whose call a stream would feel."""
+    if not runs_a_step(like) or not torch.is_inference_mode_enabled():
+        return False
+    return not (torch._C._len_torch_dispatch_stack() or torch._C._are_functorch_transforms_active())
+
+
 def _with_kernel(definition: Callable[..., Any], devices: Collection[str]) -> Callable[..., Any]:
-    @operator(kernel_name(definition))
+    name = kernel_name(definition)
+
+    @operator(name)
     @functools.wraps(definition)
     def fused(*arguments: Any) -> Any:
         return tree_map(Tensor.contiguous, definition(*arguments))
@@ -101,6 +110,8 @@ def _with_kernel(definition: Callable[..., Any], devices: Collection[str]) -> Ca
     def chosen(first: Tensor, *rest: Any) -> Any:
         if first.device.type not in devices or is_tracked(first, *rest):
             return definition(first, *rest)
+        if _is_unobserved(first):
+            return _find("cpu", name)(first, *rest)
         return fused_or(fused, definition, first, first, *rest)
 
     return chosen
@@ -147,10 +158,14 @@ def exists(device_type: str, kernel: str) -> bool:
     return (Path(__file__).parent / device_type / f"{kernel.partition('.')[0]}.py").is_file()
 
 
-def _find(backend: str, kernel: str) -> Callable[..., Any]:
+@functools.cache
+def _home(backend: str, kernel: str) -> tuple[ModuleType, str]:
     module, function = kernel.split(".")
-    name = f"torch_pitchasr.kernels.{backend}.{module}"
-    return getattr(_imported(name), function)
+    return importlib.import_module(f"torch_pitchasr.kernels.{backend}.{module}"), function
+
+
+def _find(backend: str, kernel: str) -> Callable[..., Any]:
+    return getattr(*_home(backend, kernel))
 
 
 def operator(kernel: str) -> Callable[[Callable[..., Any]], Any]:

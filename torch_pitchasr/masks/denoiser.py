@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from torch_pitchasr import released
-from torch_pitchasr.dsp.boundary import is_readable
 from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.dsp.gradients import Tunable, register_tunable
 from torch_pitchasr.dsp.kaldi import KaldiSpectrum
@@ -19,7 +18,7 @@ from torch_pitchasr.dsp.timeline import Timeline
 from torch_pitchasr.features.spectra import BankedSpectrum
 from torch_pitchasr.features.whisper import WhisperSpectrum
 from torch_pitchasr.kernels.constants import TINY_POWER
-from torch_pitchasr.kernels.dispatch import is_tracked
+from torch_pitchasr.kernels.dispatch import runs_a_step
 from torch_pitchasr.kernels.suppression import inner
 from torch_pitchasr.masks.denoiser_v1 import BandSuppression
 from torch_pitchasr.masks.denoising_network import (
@@ -99,10 +98,8 @@ class Suppressor(Stage):
         leaning = 0.0 if self.network is None else math.log1p(_LEANING * self.least)
         share = soft_mask(logits, self._spread(self.threshold) - leaning, self._spread(self.slope))
         gain, strength = self.least + TINY_POWER + (1 - self.least) * share, self.strength
-        is_plain = (
-            is_readable(strength) and not is_tracked(strength) and bool((strength == 1).all())
-        )
-        return gain if is_plain else gain**strength  # A power takes as long as all the rest.
+        # A power takes as long as all the rest, and the usual one changes nothing.
+        return gain if runs_a_step(gain) and strength.tolist() == 1 else gain**strength
 
     def _spread(self, setting: Tensor) -> Tensor:
         if setting.dim() and setting.shape[0] != BANDS:

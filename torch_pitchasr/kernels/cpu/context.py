@@ -21,18 +21,24 @@ _kept_views: dict[tuple[int, ...], Arrays] = {}
 
 @reordered
 def _affine(inputs: ndarray, weight: ndarray, bias: ndarray) -> ndarray:
-    """With as many of the weight's columns as there are inputs. Four outputs share each load."""
+    """With as many of the weight's columns as there are inputs.
+
+    Four outputs share each load of an input, and two frames each load of a weight.
+    """
     out, last = np.empty((len(inputs), len(weight)), np.float32), len(weight) - 1
     for a in range(0, len(weight), 4):
         b, c, d = min(a + 1, last), min(a + 2, last), min(a + 3, last)
-        for frame in range(len(inputs)):
-            sum_a, sum_b, sum_c, sum_d = bias[a], bias[b], bias[c], bias[d]
+        for t in range(0, len(inputs), 2):
+            u = min(t + 1, len(inputs) - 1)
+            ta, tb, tc, td = ua, ub, uc, ud = bias[a], bias[b], bias[c], bias[d]
             for k in range(inputs.shape[1]):
-                sum_a += inputs[frame, k] * weight[a, k]
-                sum_b += inputs[frame, k] * weight[b, k]
-                sum_c += inputs[frame, k] * weight[c, k]
-                sum_d += inputs[frame, k] * weight[d, k]
-            out[frame, a], out[frame, b], out[frame, c], out[frame, d] = sum_a, sum_b, sum_c, sum_d
+                x, y = inputs[t, k], inputs[u, k]
+                ta, ua = ta + x * weight[a, k], ua + y * weight[a, k]
+                tb, ub = tb + x * weight[b, k], ub + y * weight[b, k]
+                tc, uc = tc + x * weight[c, k], uc + y * weight[c, k]
+                td, ud = td + x * weight[d, k], ud + y * weight[d, k]
+            out[t, a], out[t, b], out[t, c], out[t, d] = ta, tb, tc, td
+            out[u, a], out[u, b], out[u, c], out[u, d] = ua, ub, uc, ud
     return out
 
 
@@ -61,9 +67,10 @@ def _layers(
     for n in range(numbers[0], numbers[1]):
         taps = _taps(hidden, state[n][row], after[n][row], np.arange(len(hidden)), dilations[n])
         hidden = _affine(taps, weights[n], biases[n])
-        for frame, channel in np.ndindex(hidden.shape):
-            own = taps[frame, hidden.shape[1] + channel]
-            hidden[frame, channel] = own + max(hidden[frame, channel], np.float32(0))
+        for frame in range(len(hidden)):
+            own = taps[frame, hidden.shape[1] :]
+            for channel in range(hidden.shape[1]):
+                hidden[frame, channel] = own[channel] + max(hidden[frame, channel], np.float32(0))
     return hidden
 
 

@@ -5,7 +5,15 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torch_pitchasr.kernels.cpu.runtime import array, kernel
+from torch_pitchasr.kernels.cpu.runtime import array, inline, kernel
+
+
+@inline
+def _add(total: ndarray, rows: ndarray, weights: ndarray, place: int) -> np.float32:
+    weight = weights[place]
+    for channel in range(len(total)):
+        total[channel] += weight * rows[place, channel]
+    return weight
 
 
 @kernel
@@ -23,13 +31,14 @@ def means_of_row(
     for start in range(0, frames, size + 1):
         total[:], count = 0, np.float32(0)
         for place in range(start + size - 1, start - 1, -1):
-            row = past[place] if place < size else values[place - size]
-            weight = past_weights[place] if place < size else weights[place - size]
-            count += weight
-            for channel in range(channels):
-                total[channel] += weight * row[channel]
+            if place < size:
+                count += _add(total, past, past_weights, place)
+            else:
+                count += _add(total, values, weights, place - size)
             if place < frames:
-                means[place], counts[place] = total, count
+                counts[place] = count
+                for channel in range(channels):
+                    means[place, channel] = total[channel]
         if start + size < frames:
             means[start + size] = 0
         total[:], count = 0, np.float32(0)
