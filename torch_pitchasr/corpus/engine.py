@@ -132,9 +132,8 @@ class Engine(Generic[T]):
             closing(self._computed(utterances)) as windows,
         ):
             # Helpers finish one window while the device computes the next.
-            for pieces, computed in (
-                one_behind(windows) if self.job.helpers.are_running else windows
-            ):
+            ready = one_behind(windows) if self.job.helpers.are_running else windows
+            for pieces, computed in ready:
                 skipped, seconds = len(self.failures), _seconds(pieces)
                 finished = self._finished(pieces, computed, held)
                 later(_let_go, pieces, computed)

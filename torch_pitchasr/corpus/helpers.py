@@ -34,6 +34,12 @@ def portions(items: Iterable[T]) -> Iterator[list[T]]:
         yield some
 
 
+def _can_fork() -> bool:
+    """A ``DataLoader``'s worker cannot, nor can Windows."""
+    has_fork = "fork" in multiprocessing.get_all_start_methods()
+    return has_fork and not multiprocessing.current_process().daemon
+
+
 class Helpers:
     """Each has a copy of ``model`` on the host, which takes its place as an argument."""
 
@@ -54,14 +60,7 @@ class Helpers:
 
     @contextmanager
     def running(self, count: int) -> Iterator[None]:
-        """None can start in a ``DataLoader``'s worker, or on a system without fork."""
-        can_fork = "fork" in multiprocessing.get_all_start_methods()
-        if (
-            self.are_running
-            or not count
-            or not can_fork
-            or multiprocessing.current_process().daemon
-        ):
+        if self.are_running or not count or not _can_fork():
             yield
             return
         on_host = self.model

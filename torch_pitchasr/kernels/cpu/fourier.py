@@ -51,12 +51,8 @@ def _transform(rows: ndarray, turns: ndarray) -> None:
         quarter, step = span // 4, len(turns) // span
         for first in range(0, size, span):
             for k in range(quarter):
-                a, b, c, d = (
-                    first + k,
-                    first + k + quarter,
-                    first + k + 2 * quarter,
-                    first + k + 3 * quarter,
-                )
+                a = first + k
+                b, c, d = a + quarter, a + 2 * quarter, a + 3 * quarter
                 even, apart = _butterfly(_get(rows, a), _get(rows, c))
                 odd, (real, imag) = _butterfly(_get(rows, b), _get(rows, d))
                 zeroth, second = _butterfly(even, odd)

@@ -15,14 +15,14 @@ from torch_pitchasr.kernels.cpu.frames_in_lanes import (
     whole_squares,
 )
 from torch_pitchasr.kernels.cpu.lanes import LANES, broadcast, load, store
-from torch_pitchasr.kernels.cpu.runtime import array, inline, kernel
+from torch_pitchasr.kernels.cpu.runtime import Arrays, array, inline, kernel
 
 _OUTPUTS = 6
 """At a time. Their sums take 24 of the 32 registers."""
 
 
 @kernel
-def _product(out: ndarray, frames: ndarray, weight: ndarray, width: int, scratch: tuple) -> None:
+def _product(out: ndarray, frames: ndarray, weight: ndarray, width: int, scratch: Arrays) -> None:
     """``LANES`` frames times ``width`` columns of the weight, from its first."""
     (columns, sums), last = scratch, len(weight) - 1
     transpose(columns, frames)
