@@ -101,7 +101,7 @@ def test_ljspeech_by_its_folder_or_its_table(pitchasr, tmp_path):
     write(tmp_path / "wavs/LJ001-0001.wav", CLIPS[0].waveform)
     write(tmp_path / "wavs/LJ001-0002.wav", CLIPS[2].waveform)
     (tmp_path / "metadata.csv").write_text(
-        'LJ001-0001|"295176|"two nine five one seven six\nLJ001-0002|86035\n'
+        'LJ001-0001|"295176|"two nine five one seven six|\n||\nLJ001-0002|86035\n'
     )
     for given in tmp_path, tmp_path / "metadata.csv":
         status, printed, _ = pitchasr("align", given, "--format", "json", "--out", "-")

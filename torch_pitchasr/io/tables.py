@@ -61,9 +61,11 @@ def read_ljspeech(path: Path, encoding: str | None = None) -> Iterator[Utterance
     """A name, the text, and perhaps the text with its numbers written out. Nothing is quoted."""
     for place, line in numbered_lines(path, encoding):
         name, *texts = (cell.strip() for cell in line.split("|"))
-        if not name or not 1 <= len(texts) <= 2:
+        if not name and not any(texts):  # A spreadsheet saves its empty rows and columns too.
+            continue
+        if not name or not texts or any(texts[2:]):
             raise ValueError(f"{place}: expected a name and one or two texts, with | between them")
-        text = texts[-1] or texts[0]
+        text = texts[:2][-1] or texts[0]
         yield Utterance(_wav(path, name), columns={"text": text}).with_script(text, path)
 
 
