@@ -40,7 +40,17 @@ def test_commands_come_soon_after_their_end_and_as_they_do_offline(rate):
     assert [phrase.slots for phrase, _ in found] == [SLOTS] * 2
     for (phrase, when), expected in zip(found, offline, strict=True):
         assert phrase.start == pytest.approx(expected.start, abs=0.1)
-        assert when - expected.end < 0.8
+        assert when - expected.end < 0.7
+
+
+@pytest.mark.parametrize("pause", [0.3, 0.36, 0.42])
+def test_a_short_pause_does_not_end_a_command_that_may_go_on(pause):
+    grammar = "public <c> = please turn on [the kitchen lights];"
+    recognizer, said = pa.Recognizer.english(grammar=grammar), command()
+    seam = round(16000 * recognizer.align(said, ["please turn on the kitchen lights"])[0][2].end)
+    broken = torch.cat([said[:seam], torch.zeros(round(16000 * pause)), said[seam:]])
+    found = listened(recognizer, scene([broken], 1.5)[0])
+    assert [phrase.text for phrase, _ in found] == ["please turn on the kitchen lights"]
 
 
 def test_the_size_of_the_chunks_changes_nothing_and_flushing_starts_anew():

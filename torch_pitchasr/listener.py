@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -22,12 +22,20 @@ _STEP = 0.06
 """Seconds of audio that the detector takes at once. Fewer would cost more, and gain little."""
 _KEPT = 30.0
 """Seconds of audio, and of scores that may be the start of a phrase."""
+_FIRST_LOOK = 0.33
+"""Seconds of pause after which speech is searched, so that the result is ready when it is due."""
 _GLANCE, _WINDOW, _SECOND_LOOK, _SETTLED = 0.3, 1.2, 3.0, 0.08
 """Spotting, in seconds: how often it scores, how much, how much for a likely phrase, and how long
 after its end a phrase is believed.
 """
 _WORTH_A_SECOND_LOOK = 0.1
 """Of the threshold."""
+
+
+class _Searched(NamedTuple):
+    frames: Frames
+    clock: np.ndarray
+    phrases: list[Phrase]
 
 
 class Listener:
@@ -62,6 +70,8 @@ class Listener:
         """The stretch that is under way. All such places are the recogniser's frames."""
         self._passage: tuple[Frames, np.ndarray] | None = None
         """What has been scored and may yet become a phrase, and the place of each frame."""
+        self._searched: _Searched | None = None
+        """That and the stretch, while a pause may yet turn out to be inside it."""
         self._detected = self._scored_until = self._said_until = 0
 
     def feed(self, chunk: Any) -> list[Phrase]:
@@ -104,13 +114,10 @@ class Listener:
             self._follow(detection.probability[0].numpy())
         if self._speech is None:
             return []
-        start, end = self._speech
-        has_ended = is_last or self._now - end >= self._frames(PAUSE + self._detecting.look_ahead)
-        if self.recognizer.spot:
-            return self._spotted(has_ended, is_last)
-        if has_ended or self._now - start >= self._frames(STRETCHES.max_length):
-            return self._finished(has_ended)
-        return []
+        return self._spotted(is_last) if self.recognizer.spot else self._commands(is_last)
+
+    def _has_paused(self, since: int) -> bool:
+        return self._now - since >= self._frames(PAUSE + self._detecting.look_ahead)
 
     def _remember(self, samples: Tensor) -> None:
         self._samples = torch.cat([self._samples, samples])
@@ -134,28 +141,43 @@ class Listener:
         samples = resample(samples, self.sample_rate, framing.sample_rate)[0]
         return self._finder.passages.scored([(samples, (0, stop - start))])[0]
 
-    def _extend(self, frames: Frames, start: int) -> tuple[Frames, np.ndarray]:
+    def _extended(self, frames: Frames, start: int) -> tuple[Frames, np.ndarray]:
         """The passage up to ``start``, unless that is long past, and then these frames."""
         clock = start + np.arange(int(frames.lengths))
         if self._passage is not None:
             earlier, places = self._passage
-            if start - places[-1] <= self._frames(LONGEST_PAUSE - MARGIN - PAUSE):
+            if start - places[-1] <= self._frames(LONGEST_PAUSE - MARGIN - _FIRST_LOOK):
                 kept = _SECOND_LOOK if self.recognizer.spot else _KEPT
                 first, stop = np.searchsorted(places, [start - self._frames(kept), start])
                 frames = Frames.joined([earlier.between(first, stop), frames])
                 clock = np.concatenate([places[first:stop], clock])
-        self._passage = frames, clock
-        return self._passage
+        return frames, clock
 
-    def _finished(self, has_ended: bool) -> list[Phrase]:
-        """Speech that gives no phrase is kept for a while, since the rest may follow a pause."""
+    def _commands(self, is_last: bool) -> list[Phrase]:
+        """The pause counts from a phrase's last word, which the detector may place much later."""
         assert self._speech is not None
-        start = max(self._speech[0] - self._frames(MARGIN), self._scored_until)
-        self._speech, self._scored_until = None if has_ended else (self._now, self._now), self._now
-        if start >= self._now:
+        start, end = self._speech
+        first = max(start - self._frames(MARGIN), self._scored_until)
+        if first >= self._now:
             return []
-        frames, clock = self._extend(self._scored(start, self._now), start)
-        (phrases,) = self._finder.in_frames(frames, clock)
+        if self._now - end < self._frames(_FIRST_LOOK) and not is_last:
+            self._searched = None
+            is_long = self._now - start >= self._frames(STRETCHES.max_length)
+            return self._finished(self._search(first), has_ended=False) if is_long else []
+        searched = self._searched = self._searched or self._search(first)
+        if searched.phrases:
+            end = min(end, self._frames(searched.phrases[-1].end))
+        return self._finished(searched, has_ended=True) if is_last or self._has_paused(end) else []
+
+    def _search(self, first: int) -> _Searched:
+        frames, clock = self._extended(self._scored(first, self._now), first)
+        return _Searched(frames, clock, self._finder.in_frames(frames, clock)[0])
+
+    def _finished(self, searched: _Searched, has_ended: bool) -> list[Phrase]:
+        """Speech that gives no phrase is kept for a while, since the rest may follow a pause."""
+        frames, clock, phrases = searched
+        self._speech, self._searched = None if has_ended else (self._now, self._now), None
+        self._passage, self._scored_until = (frames, clock), int(clock[-1]) + 1
         if not has_ended:
             phrases = [p for p in phrases if self._frames(p.end + PAUSE) < self._now]
         if phrases:
@@ -163,10 +185,11 @@ class Listener:
             self._passage = (frames.between(rest), clock[rest:]) if rest < len(clock) else None
         return phrases
 
-    def _spotted(self, has_ended: bool, is_last: bool) -> list[Phrase]:
+    def _spotted(self, is_last: bool) -> list[Phrase]:
         """Short windows find where a phrase may be, and a longer one judges it."""
+        assert self._speech is not None
         now = self._now
-        if has_ended:
+        if self._has_paused(self._speech[1]):
             self._speech = None
         if not now or (now - self._scored_until < self._frames(_GLANCE) and not is_last):
             return []
@@ -175,7 +198,8 @@ class Listener:
         recent = now - self._frames(2 * _GLANCE)
         is_going_on = self._passage is not None and self._passage[1][-1] >= recent
         fresh = max(0, recent - start) if is_going_on else 0
-        frames, clock = self._extend(self._scored(start, now).between(fresh), start + fresh)
+        scored = self._scored(start, now).between(fresh)
+        frames, clock = self._passage = self._extended(scored, start + fresh)
         least = _WORTH_A_SECOND_LOOK * self._finder.decoder.rejection_threshold
         (path,) = self._finder.traced(frames)
         candidates = dataclasses.replace(self._finder, n_best=1).candidates(path, clock)
