@@ -19,6 +19,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 failed: set[str] = set()
 """The GPU kernels that did not compile or launch. The others go on running."""
 _suspensions: list[None] = []
+_devices: dict[str, Collection[str]] = {}
 
 
 class KernelUnavailable(RuntimeError):
@@ -100,6 +101,7 @@ def _is_unobserved(like: Tensor) -> bool:
 
 def _with_kernel(definition: Callable[..., Any], devices: Collection[str]) -> Callable[..., Any]:
     name = kernel_name(definition)
+    _devices[name] = devices
 
     @operator(name)
     @functools.wraps(definition)
@@ -155,6 +157,8 @@ def launch(kernel: str, *arguments: Any) -> Any:
 
 
 def exists(device_type: str, kernel: str) -> bool:
+    if kernel in _devices:
+        return device_type in _devices[kernel]
     return (Path(__file__).parent / device_type / f"{kernel.partition('.')[0]}.py").is_file()
 
 
