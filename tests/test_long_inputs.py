@@ -35,7 +35,7 @@ def recording(seconds):
 
 @pytest.mark.parametrize("causal", [False, True])
 def test_the_enhancer_in_parts_is_close_to_the_whole(causal):
-    enhancer, (waveform, _) = pa.Enhancer(8000, causal=causal), recording(75)
+    enhancer, (waveform, _) = pa.Enhancer(8000, causal=causal), recording(120)
     batch, lengths = waveform.repeat(2, 1), torch.tensor([waveform.shape[1], 30001])
     with LargestTensor() as in_parts:
         enhanced = enhancer(batch, lengths)
