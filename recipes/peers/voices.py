@@ -11,7 +11,7 @@ from torchaudio.functional import resample
 RATE = 16000
 VOICES = (
     *("en_US-ljspeech-medium", "en_US-john-medium", "en_US-bryce-medium"),
-    *("en_US-kristin-medium", "en_US-norman-medium", "en_GB-cori-medium"),
+    *("en_US-kristin-medium", "en_US-norman-medium", "en_GB-cori-high"),
 )
 
 
