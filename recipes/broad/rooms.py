@@ -23,7 +23,7 @@ _FARTHEST, _LONGEST_RT60 = 8.0, 1.0
 """In metres and seconds."""
 _DIRECT_SAMPLES, _MOST_DIRECTIVITY = 40, 10.0
 """The second is in decibels, for the mouth and the microphone together."""
-_EARLY_SECONDS, _EARLY_RT60 = 0.025, 0.15
+_EARLY_SECONDS, _EARLY_RT60 = 0.04, 0.2
 _OCTAVES = [125, 250, 500, 1000, 2000, 4000, 8000]
 
 
