@@ -1,4 +1,4 @@
-"""Train the packaged enhancer, on spectra and through the frozen encoder of whisper-tiny."""
+"""Train the packaged enhancer, on spectra and through frozen whisper-tiny and wav2vec2."""
 
 import random
 from functools import partial
@@ -13,14 +13,13 @@ from recipes.broad.corpora import FOLDERS
 from recipes.broad.pool import RATE
 from recipes.broad.training import started, train_network, training_arguments
 from recipes.common import parse
-from recipes.enhancer.ear import WhisperEar
+from recipes.enhancer.ear import Ear, Wav2Vec2Ear, WhisperEar
 from recipes.enhancer.examples import Examples
-from torch_pitchasr.masks.denoising_network import Suppression
 from torch_pitchasr.training.enhancement import EnhancementBatch, spectral_losses, suppression
 
 BATCH_SECONDS, CAUSAL_SHARE = 48, 0.2
-HEARD_SHARE = 0.25
-"""Of each batch, which Whisper hears. That takes as long as the rest of the step."""
+EARS = {"whisper": (WhisperEar, 0.15), "wav2vec2": (Wav2Vec2Ear, 10.0)}
+"""One of them hears each batch. So weighted, its gradient is of the order of the spectra's."""
 
 
 class NoPitch(nn.Module):
@@ -37,7 +36,7 @@ class NoPitch(nn.Module):
 
 
 def dev_scores(
-    enhancers: dict[bool, pa.Enhancer], ear: WhisperEar, near: list[Tensor], far: list[Tensor]
+    enhancers: dict[bool, pa.Enhancer], ear: Ear, near: list[Tensor], far: list[Tensor]
 ) -> dict[str, float]:
     scores = {}
     sets = {"": (False, near), "causal ": (True, near), "far ": (False, far)}
@@ -54,10 +53,10 @@ def dev_scores(
 
 def main() -> None:
     folders = *FOLDERS, "common_voice", "rooms"
-    parser = training_arguments(__doc__, "enhancer", folders, 9000, 1.2e-3)
+    parser = training_arguments(__doc__, "enhancer", folders, 9000, 1e-3)
     parser.add_argument("--tracker", default="v2", help="the tracker's weights")
     parser.add_argument("--without-pitch", action="store_true", help="the ablation")
-    parser.add_argument("--encoder-weight", type=float, default=0.06, help="of Whisper's loss")
+    parser.add_argument("--only-spectra", action="store_true", help="no recogniser, for speed")
     options = parse(parser)
     examples, dev = Examples(options, "train"), Examples(options, "dev")
     torch.manual_seed(0)
@@ -76,28 +75,29 @@ def main() -> None:
             )
     network = enhancers[True].denoiser.network = started(enhancers[False].denoiser.network, options)
 
+    ears = {name: make(options.bfloat16) for name, (make, _) in EARS.items()}
+
     @torch.no_grad()
-    def make_batch(draw: random.Random) -> EnhancementBatch:
+    def make_batch(draw: random.Random) -> tuple[EnhancementBatch, str]:
         (noisy, clean), causal = examples.batch(draw, BATCH_SECONDS), draw.random() < CAUSAL_SHARE
-        return EnhancementBatch(noisy, clean, enhancers[causal].tracker(0.02 * noisy), causal)
+        track = enhancers[causal].tracker(0.02 * noisy)
+        return EnhancementBatch(noisy, clean, track, causal), draw.choice(list(EARS))
 
-    ear = WhisperEar(options.bfloat16)
-
-    def losses(batch: EnhancementBatch) -> dict[str, Tensor]:
+    def losses(drawn: tuple[EnhancementBatch, str]) -> dict[str, Tensor]:
+        batch, name = drawn
         found = suppression(enhancers[False].denoiser, batch)
-        heard = round(HEARD_SHARE * len(batch.noisy))
         terms = spectral_losses(network, found, batch.clean)
-        if options.encoder_weight:
-            some = Suppression._make(part[:heard] for part in found)
-            distance = ear.through(enhancers[False], some, batch.noisy[:heard], batch.clean[:heard])
-            terms["encoder"] = options.encoder_weight * distance
+        if not options.only_spectra:
+            distance = ears[name].through(enhancers[False], found, batch.noisy, batch.clean)
+            terms[name] = EARS[name][1] * distance
         return terms
 
+    near, far = dev.listening_set(60), dev.listening_set(30, in_rooms=True)
     train_network(
         network,
         make_batch,
         losses,
-        partial(dev_scores, enhancers, ear, dev.listening_set(60), dev.listening_set(30, True)),
+        partial(dev_scores, enhancers, ears["whisper"], near, far),
         options,
         "enhancer-without-pitch" if options.without_pitch else "enhancer",
     )
