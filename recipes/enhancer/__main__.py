@@ -1,5 +1,10 @@
-"""Train the packaged enhancer, on spectra and through frozen whisper-tiny and wav2vec2."""
+"""Train the packaged enhancer on spectra, and then gently through whisper-tiny and wav2vec2.
 
+A recogniser's gradient is noisy. At the full learning rate it leaves the enhancer worse, even for
+that recogniser.
+"""
+
+import argparse
 import random
 from functools import partial
 
@@ -53,10 +58,11 @@ def dev_scores(
 
 def main() -> None:
     folders = *FOLDERS, "common_voice", "rooms"
-    parser = training_arguments(__doc__, "enhancer", folders, 9000, 1e-3)
+    parser = training_arguments(__doc__, "enhancer", folders, 18_000, 1e-3)
     parser.add_argument("--tracker", default="v2", help="the tracker's weights")
     parser.add_argument("--without-pitch", action="store_true", help="the ablation")
-    parser.add_argument("--only-spectra", action="store_true", help="no recogniser, for speed")
+    parser.add_argument("--heard-steps", type=int, default=1500, help="through the recognisers")
+    parser.add_argument("--heard-learning-rate", type=float, default=1e-4)
     options = parse(parser)
     examples, dev = Examples(options, "train"), Examples(options, "dev")
     torch.manual_seed(0)
@@ -83,24 +89,24 @@ def main() -> None:
         track = enhancers[causal].tracker(0.02 * noisy)
         return EnhancementBatch(noisy, clean, track, causal), draw.choice(list(EARS))
 
-    def losses(drawn: tuple[EnhancementBatch, str]) -> dict[str, Tensor]:
+    def losses(drawn: tuple[EnhancementBatch, str], is_heard: bool = False) -> dict[str, Tensor]:
         batch, name = drawn
         found = suppression(enhancers[False].denoiser, batch)
         terms = spectral_losses(network, found, batch.clean)
-        if not options.only_spectra:
+        if is_heard:
             distance = ears[name].through(enhancers[False], found, batch.noisy, batch.clean)
             terms[name] = EARS[name][1] * distance
         return terms
 
     near, far = dev.listening_set(60), dev.listening_set(30, in_rooms=True)
-    train_network(
-        network,
-        make_batch,
-        losses,
-        partial(dev_scores, enhancers, ears["whisper"], near, far),
-        options,
-        "enhancer-without-pitch" if options.without_pitch else "enhancer",
-    )
+    judge = partial(dev_scores, enhancers, ears["whisper"], near, far)
+    name = "enhancer-without-pitch" if options.without_pitch else "enhancer"
+    train_network(network, make_batch, losses, judge, options, f"{name}-on-spectra")
+    if options.heard_steps:
+        later = argparse.Namespace(**vars(options))
+        later.steps, later.learning_rate = options.heard_steps, options.heard_learning_rate
+        later.start_from = options.out / f"{name}-on-spectra.safetensors"
+        train_network(network, make_batch, partial(losses, is_heard=True), judge, later, name)
 
 
 if __name__ == "__main__":
