@@ -266,6 +266,17 @@ def test_tuning_for_a_model_writes_a_file_that_every_command_takes(
 
 
 @pytest.mark.slow
+def test_tuning_resumes_only_from_a_run_on_the_same_audio(hub, tmp_path):
+    def stages_kept_after(waveform):
+        clips = [pa.Clip("command", waveform, ("turn", "on", "the", "lights"))]
+        pa.tune_for(hub(WAV2VEC2), clips, dev=clips, steps=1, checkpoint_dir=tmp_path)
+        return len(list(tmp_path.iterdir()))
+
+    noisy = pa.mix(command(), whistling(10), 10, 16000)
+    assert [stages_kept_after(x) for x in (command(), command(), noisy)] == [2, 2, 4]
+
+
+@pytest.mark.slow
 def test_tuning_lowers_the_loss_leaves_the_model_and_undoes_harm(hub, monkeypatch):
     from torch_pitchasr.training.lessons import Lessons
 

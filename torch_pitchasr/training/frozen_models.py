@@ -23,6 +23,7 @@ _DECODER_WEIGHT = 0.3
 class FrozenModel(nn.Module):
     """Its methods take each item's own part of what a front end or an enhancer gives."""
 
+    name: str
     batch_seconds: float
     longest_seconds = 30.0
     extractor: Any
@@ -65,7 +66,8 @@ class FrozenWhisper(FrozenModel):
 
     def __init__(self, model: Any, language: str | None) -> None:
         super().__init__()
-        self.whisper, self.extractor = Whisper(model, language), own_extractor(name_of(model))
+        self.name = name_of(model)
+        self.whisper, self.extractor = Whisper(model, language), own_extractor(self.name)
 
     @property
     def is_english(self) -> bool:
@@ -107,9 +109,9 @@ class FrozenCTC(FrozenModel):
     def __init__(self, model: Any) -> None:
         super().__init__()
         self.ctc = CTCModel(model)
-        self.extractor = self.ctc.extractor
+        self.name, self.extractor = self.ctc.name, self.ctc.extractor
         if self.extractor.model_input_names[0] != "input_values":
-            raise ValueError(f"{self.ctc.name} makes its features in NumPy, which stops gradients")
+            raise ValueError(f"{self.name} makes its features in NumPy, which stops gradients")
 
     @property
     def is_english(self) -> bool:

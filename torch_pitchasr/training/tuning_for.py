@@ -4,7 +4,6 @@ import copy
 import dataclasses
 import logging
 import random
-import zlib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -22,6 +21,7 @@ from torch_pitchasr.dsp.submodule import evaluating
 from torch_pitchasr.evaluation.protocol import score
 from torch_pitchasr.evaluation.results import Condition, Estimate, Results
 from torch_pitchasr.io.modules import as_module
+from torch_pitchasr.training.examples import Fingerprint
 from torch_pitchasr.training.frontend_tuning import FrontendTuning
 from torch_pitchasr.training.frozen_models import frozen_model
 from torch_pitchasr.training.lessons import Example, Lessons
@@ -161,7 +161,9 @@ def _tuned(
     examples, held_out = lessons.examples(taught), lessons.held_out(held)
     best, first = copy.deepcopy(front), _results(lessons, front, held_out)
     least, kept = first, "nothing"
-    run = zlib.crc32(repr([steps, lessons.fingerprint, *(e.target for e in examples)]).encode())
+    run = Fingerprint(steps, lessons.model.name, lessons.fingerprint, *(e.target for e in examples))
+    for clip in taught + held:
+        run.add(clip)
     for stage, share in _STAGES.items():
         module = FrontendTuning(
             front,
@@ -177,7 +179,7 @@ def _tuned(
             max(1, round(share * steps / checks)),
             module,
         )
-        folder = checkpoint_dir and Path(checkpoint_dir) / f"{stage}-{run:08x}"
+        folder = checkpoint_dir and Path(checkpoint_dir) / f"{stage}-{str(run)[:8]}"
         judged = lessons.batches(held_out)
         fit(
             module, batches, checks, lessons.device, folder, progress, judged, gradient_clip_val=1.0
