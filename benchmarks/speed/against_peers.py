@@ -200,10 +200,11 @@ def cepstra(batch: Tensor) -> Iterator[Race]:
     mel |= {"window_fn": partial(torch.hamming_window, periodic=False), "center": False}
     peer = torchaudio.transforms.MFCC(RATE, 13, log_mels=True, melkwargs=mel).to(device)
     conditioned = front.complete(front.begin(batch), until="conditioning")
+    (stream,) = front.plan.streams
     # torchaudio centres its window in the FFT's length.
     padded = torch.nn.functional.pad(conditioned["waveform"], (128, 128))
     ways = {
-        "mfcc, static": lambda: front.complete(conditioned)["features"][0],
+        "mfcc, static": lambda: front.complete(conditioned)[stream.key],
         "with our filters and level too": lambda: front(batch).features,
     }
     theirs, *timings = in_turns([partial(peer, padded), *ways.values()], device)
