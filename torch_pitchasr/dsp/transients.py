@@ -15,8 +15,8 @@ _NUCLEI, _ABOVE_NOISE, _HEADROOM, _WIDEST_RANGE = 3, 2.5, 4.0, 1e-7
 
 
 def _moves_less(powers: Tensor, ratio: float) -> Tensor:
-    lowest, highest = powers.aminmax(dim=-1)
-    return highest < ratio * lowest
+    shifted = powers.movedim(-1, 0).contiguous()  # A CPU reduces a short last axis slowly.
+    return shifted.amax(0) < ratio * shifted.amin(0)
 
 
 def _tones(sevens: Tensor) -> Tensor:
