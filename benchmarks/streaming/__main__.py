@@ -18,7 +18,7 @@ from recipes.peers import enhancers
 from recipes.peers.sessions import onnx_session
 from torch_pitchasr.evaluation import markdown_table
 
-_SECONDS, _ROUNDS, _CHUNK_MILLISECONDS = 10, 5, (10, 20, 100)
+_SECONDS, _ROUNDS, _CHUNK_MILLISECONDS = 10, 7, (10, 20, 100)
 
 
 def speed(waveform: Tensor, options: argparse.Namespace, folder: Path) -> str:
@@ -29,8 +29,9 @@ def speed(waveform: Tensor, options: argparse.Namespace, folder: Path) -> str:
             ask(f"{name} 1000")  # The kernels compile.
             for size in _CHUNK_MILLISECONDS:
                 rounds = [ask(f"{name} {size}") for _ in range(_ROUNDS)]
-                speeds = _SECONDS / np.median(np.array(rounds)[..., 0], 0)
-                figures = (f"{each:.1f}" for each in (*speeds, *speeds[0] / speeds[1:]))
+                seconds = np.array(rounds)[..., 0]
+                speeds, ratios = _SECONDS / seconds, seconds[:, 1:] / seconds[:, :1]
+                figures = (f"{each:.1f}" for each in np.median(np.hstack([speeds, ratios]), 0))
                 rows.append([name, str(size), *figures, f"{rounds[0][0][1]:.0e}"])
     others = ["earlier", "ratio"] if options.earlier else []
     return markdown_table(["module", "chunk, ms", "ours", *others, "from the whole"], rows)
