@@ -6,7 +6,7 @@ import subprocess
 import tempfile
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, NamedTuple
 
@@ -24,6 +24,7 @@ from torch_pitchasr.io.audio import (
     AudioFile,
     Channel,
     RawFormat,
+    is_stream,
     open_audio,
     spooled,
 )
@@ -110,7 +111,7 @@ class AudioReader:
     in_blocks: bool = True
 
     def __post_init__(self) -> None:
-        self._streams: dict[Path, IO[bytes] | None] = {}
+        self._streams: dict[Path, IO[bytes]] = {}
         self._piped, self._lock = threading.local(), threading.Lock()
 
     def whole(self, utterance: Utterance) -> Block:
@@ -208,13 +209,12 @@ class AudioReader:
 
     def _seekable(self, path: Path) -> Path:
         """A pipe can be read only once, so what it held is kept."""
-        with self._lock:
-            try:
-                if copy := self._streams.get(path) or spooled(path):
-                    self._streams[path] = copy
-                    return Path(copy.name)
-            except (OSError, ValueError):
-                pass  # Opening it will say why.
+        with suppress(OSError, ValueError):  # Opening it will say why.
+            if path in self._streams or is_stream(path):
+                with self._lock:
+                    if path not in self._streams:
+                        self._streams[path] = spooled(path)
+                return Path(self._streams[path].name)
         return path
 
     def _run(self, command: str, label: str) -> Path:

@@ -134,10 +134,13 @@ class AudioFile:
         return (part * self.signs).mean(1)
 
 
-def spooled(path: Path) -> IO[bytes] | None:
-    """A file with all that standard input or a pipe holds. None for what can seek itself."""
-    if path != STANDARD_STREAM and not path.is_fifo():
-        return None
+def is_stream(path: Path) -> bool:
+    """Standard input or a pipe, which cannot seek and can be read only once."""
+    return path == STANDARD_STREAM or path.is_fifo()
+
+
+def spooled(path: Path) -> IO[bytes]:
+    """A file with all that a stream holds."""
     copy = tempfile.NamedTemporaryFile()  # noqa: SIM115
     with ExitStack() as stack:
         stream = (
@@ -163,8 +166,8 @@ def open_audio(
     name = name or (str(source) if isinstance(source, Path) else "the audio")
     try:
         with ExitStack() as stack:
-            if isinstance(source, Path) and (copy := spooled(source)):
-                source = Path(stack.enter_context(copy).name)
+            if isinstance(source, Path) and is_stream(source):
+                source = Path(stack.enter_context(spooled(source)).name)
             opened = source if isinstance(source, Decoded) else _source(source, raw, offset, stack)
             yield AudioFile(opened, channel)
     except AudioError:
