@@ -15,8 +15,12 @@ _NUCLEI, _ABOVE_NOISE, _HEADROOM, _WIDEST_RANGE = 3, 2.5, 4.0, 1e-7
 
 
 def _moves_less(powers: Tensor, ratio: float) -> Tensor:
-    shifted = powers.movedim(-1, 0).contiguous()  # A CPU reduces a short last axis slowly.
-    return shifted.amax(0) < ratio * shifted.amin(0)
+    if powers.is_cpu:  # It reduces a short last axis slowly, where a GPU minds the further calls.
+        shifted = powers.movedim(-1, 0).contiguous()
+        lowest, highest = shifted.amin(0), shifted.amax(0)
+    else:
+        lowest, highest = powers.aminmax(dim=-1)
+    return highest < ratio * lowest
 
 
 def _tones(sevens: Tensor) -> Tensor:
