@@ -235,6 +235,15 @@ def test_the_commands_take_a_ctc_model_in_another_language(pitchasr, tmp_path):
     assert status == 2 and f"{tmp_path}: transformers' AutoModelForCTC cannot load it" in messages
 
 
+def test_a_job_resumes_with_a_model_whose_file_lacks_a_weight(hub, pitchasr, tmp_path):
+    corpus = write_corpus(tmp_path / "in", [pa.Clip("a", command(), tuple(SAID.split()))], 16000)
+    job = "align", corpus, "--model", hub(WAV2VEC2), "--out", tmp_path / "out"
+    for seed, report in enumerate(["1 written", "1 already there"]):
+        torch.manual_seed(seed)
+        status, _, messages = pitchasr(*job)
+        assert status == 0 and report in messages
+
+
 def whistling(seconds):
     """A noise that no packaged network has met."""
     time = torch.arange(16000 * seconds) / 16000

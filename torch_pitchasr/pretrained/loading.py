@@ -3,6 +3,8 @@
 from pathlib import Path
 from typing import Any
 
+import torch
+
 
 def transformers() -> Any:
     try:
@@ -19,7 +21,10 @@ def load(kind: str, name: str | Path, **options: Any) -> Any:
     """What transformers' class of this ``kind`` loads, or one line that says why it cannot."""
     loader = getattr(transformers(), kind)
     try:
-        return loader.from_pretrained(str(name), trust_remote_code=False, **options)
+        # A weight that the file lacks is drawn at random, and a job resumes only with the same.
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(0)
+            return loader.from_pretrained(str(name), trust_remote_code=False, **options)
     except (OSError, ValueError, TypeError, KeyError, RuntimeError) as error:
         cause = str(error).strip().partition("\n")[0][:300]
         raise ValueError(f"{name}: transformers' {kind} cannot load it ({cause})") from error
