@@ -42,8 +42,7 @@ class Windows:
             hiss = _FAINT_NOISE * np.random.default_rng(draw.getrandbits(32)).normal(size=samples)
             scene = self.examples.around(take, samples, draw)
             text = f"{' '.join(words).capitalize()}." if scene[1].any() else ""
-            sentences.append(
-                Sentence(*(torch.tensor(level * (x + hiss)).float() for x in scene), text)
-            )
+            recorded = (torch.tensor(level * (x + hiss)).float().clamp(-1, 1) for x in scene)
+            sentences.append(Sentence(*recorded, text))
             room -= samples
         return sentences or self.draw(draw)
