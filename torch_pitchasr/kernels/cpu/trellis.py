@@ -25,23 +25,46 @@ def own_graph(graphs: Arrays, item: int) -> Arrays:
 
 
 @kernel
-def _relax(
-    alpha: ndarray, pointers: ndarray | None, earlier: ndarray, graph: Arrays, first: int, stop: int
+def _keep_best(
+    alpha: ndarray, pointers: ndarray, earlier: ndarray, graph: Arrays, first: int, stop: int
 ) -> None:
-    """Bring ``earlier`` to ``alpha`` along these arcs: the best with ``pointers``, else the sum."""
     weights, sources, targets, _, _ = graph
     previous, best, best_arc = uint64(START), -np.inf, 0
     for arc in range(uint64(first), uint64(stop)):
         target, value = uint64(targets[arc]), earlier[uint64(sources[arc])] + weights[arc]
-        if pointers is not None:
-            # A target's arcs lie together. Which is best cannot be predicted, so nothing branches.
-            best = best if target == previous else -np.inf
-            best_arc = int(arc) if value > best else best_arc
-            best = value if value > best else best
-            alpha[target], pointers[target], previous = best, best_arc, target
-        elif value > -np.inf:
-            gap, best = -abs(value - alpha[target]), max(value, alpha[target])
-            alpha[target] = best + np.log1p(np.exp(np.float32(gap))) if gap > NEGLIGIBLE else best
+        # Which arc is best cannot be predicted, so nothing branches.
+        best = best if target == previous else -np.inf
+        best_arc = int(arc) if value > best else best_arc
+        best = value if value > best else best
+        alpha[target], pointers[target], previous = best, best_arc, target
+
+
+@kernel
+def _add_up(alpha: ndarray, earlier: ndarray, graph: Arrays, first: int, stop: int) -> None:
+    """A target's largest term is found first, so that it needs only one logarithm."""
+    weights, sources, targets, _, _ = graph
+    while first < stop:
+        target, end, best = targets[uint64(first)], first, -np.inf
+        while end < stop and targets[uint64(end)] == target:
+            value = earlier[uint64(sources[uint64(end)])] + weights[uint64(end)]
+            best, end = value if value > best else best, end + 1
+        total = 0.0
+        for arc in range(uint64(first), uint64(end)):
+            gap = earlier[uint64(sources[arc])] + weights[arc] - best
+            if gap > NEGLIGIBLE:
+                total += np.exp(np.float32(gap))
+        alpha[uint64(target)], first = best + np.log(total) if total > 1 else best, end
+
+
+@inline
+def _relax(
+    alpha: ndarray, pointers: ndarray | None, earlier: ndarray, graph: Arrays, first: int, stop: int
+) -> None:
+    """Bring ``earlier`` to ``alpha`` along these arcs, of which a target's lie together."""
+    if pointers is None:
+        _add_up(alpha, earlier, graph, first, stop)
+    else:
+        _keep_best(alpha, pointers, earlier, graph, first, stop)
 
 
 @kernel
