@@ -84,8 +84,8 @@ class ForwardBackward(_MarkovChain):
     """``Viterbi``'s score with ``logsumexp`` in place of ``max``: ``(batch,)``, differentiable.
 
     >>> chain = ForwardBackward(torch.full((2, 2), 0.5).log(), torch.tensor([1.0, 0]).log())
-    >>> chain(torch.zeros(1, 2, 2)), chain.posteriors(torch.zeros(1, 2, 2))[0]
-    (tensor([0.]), tensor([[1.0000, 0.0000],
+    >>> chain(torch.ones(1, 2, 2)), chain.posteriors(torch.ones(1, 2, 2))[0]
+    (tensor([2.]), tensor([[1.0000, 0.0000],
             [0.5000, 0.5000]]))
     """
 
