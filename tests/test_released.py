@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import shutil
+from functools import partial
 
 import kaldiio
 import numpy as np
@@ -46,7 +47,15 @@ def of_every_release(kind):
 
 @pytest.fixture(scope="module")
 def today():
-    return survey.interface()
+    """Of all defaults, only the enhancer's weights move on. The earlier ones keep their names."""
+    found = survey.interface()
+    for name in "Enhancer", "enhance", "nn.Denoiser":
+        (weights,) = (p for p in found["signatures"][name] if p[0] == "weights")
+        assert weights[2] == "'v3'"
+        weights[2] = "'v2'"
+    assert found["settings"]["fbank-denoised"]["weights"] == "v3"
+    found["settings"]["fbank-denoised"]["weights"] = "v2"
+    return found
 
 
 @EVERY_RELEASE
@@ -109,6 +118,16 @@ def test_state_dicts_with_the_v2_weights_give_their_outputs(name):
     module, expected = restored(SECOND, name)
     for now, then in zip(survey.digest(module), expected, strict=True):
         assert relative_error(now, then) < (1e-2 if name == "vocoder" else 2e-4)
+
+
+@pytest.mark.parametrize("build", [pa.Enhancer, partial(pa.frontend, "fbank-denoised")])
+def test_the_v2_networks_are_chosen_by_their_name(build):
+    def are_v2(module):
+        return {survey.content_name(p.detach()) in packaged for p in module.parameters()}
+
+    packaged = survey.packaged_v2()
+    assert are_v2(build(weights="v2")) == {True} and are_v2(build().tracker) == {True}
+    assert False in are_v2(build())
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from torch_pitchasr.dsp.boundary import check_batch, full_precision
 from torch_pitchasr.dsp.context import ContextNetwork, Shape
 from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.dsp.gradients import register_tunable
-from torch_pitchasr.dsp.packaged import LATEST, Weights, load_packaged
+from torch_pitchasr.dsp.packaged import Weights, load_packaged
 from torch_pitchasr.dsp.padding import full_lengths, zero_padding
 from torch_pitchasr.dsp.stage import Configured
 from torch_pitchasr.dsp.steps import Steps
@@ -102,7 +102,7 @@ class SpeechDetector(Configured, Streamable):
         causal: bool = False,
         bias: float = 0.0,
         learnable: bool = False,
-        weights: Weights = LATEST,
+        weights: Weights = "v2",
     ) -> None:
         super().__init__()
         self.sample_rate, self.framing = sample_rate, Framing(sample_rate)

@@ -60,7 +60,8 @@ class Enhancer(Configured, Streamable):
         attenuation: The most that is taken off, in decibels. The default suits recognisers, and 40
             suits listeners.
         causal: Look at most 60 ms ahead, so that a :class:`~torch_pitchasr.Stream` can run it.
-        weights: ``v1`` is the enhancer of release 0.1.0, which has neither of those two settings.
+        weights: ``v2`` is the enhancer of release 0.2.0. ``v1``, of 0.1.0, has neither of those
+            two settings.
         threshold: The network's logit at which the gain is one half. Like the ``slope`` there, it
             is one value or one for each of 32 bands up to 8 kHz.
 

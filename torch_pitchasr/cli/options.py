@@ -41,7 +41,7 @@ Pronunciations = Annotated[
     Path | None, Option(help="A file of words, each with its phones, or a trained pronouncer.")
 ]
 Weights = Annotated[
-    str | None, Option(help="A file that pa.save wrote, or v1 for the networks of release 0.1.0.")
+    str | None, Option(help="A file that pa.save wrote, or v1 or v2 for an earlier release's.")
 ]
 OtherFrontend = Annotated[
     str | None,

@@ -19,7 +19,7 @@ from torch_pitchasr.corpus.reading import AudioReader, Block, Reading
 from torch_pitchasr.corpus.snr import SpeechAndNoise, snr_of
 from torch_pitchasr.corpus.store import Store
 from torch_pitchasr.data.shards import gather
-from torch_pitchasr.dsp.packaged import LATEST
+from torch_pitchasr.dsp.packaged import GENERATIONS, LATEST
 from torch_pitchasr.dsp.padding import full_lengths
 from torch_pitchasr.frontends import Frontend, frontend
 from torch_pitchasr.io.corpora import Corpus
@@ -142,17 +142,26 @@ def join_blocks(blocks: list[Arrays]) -> Arrays:
 
 
 def _as_in_folder(module: Frontend | PitchTracker, folder: Path) -> Frontend | PitchTracker:
-    """A folder that the v1 weights began is completed by them, in place of the packaged ones."""
-    if (begun := begun_with(folder)) in (None, weights_checksum(module)):
+    """A folder that earlier weights began is completed by them, in place of the latest."""
+    if (begun := begun_with(folder)) is None or begun == weights_checksum(module):
         return module
     described = module.describe()
-    build: Callable[..., Any] = frontend if isinstance(module, Frontend) else pitch_tracker
+
+    def with_weights(name: str) -> Any:
+        build: Callable[..., Any] = frontend if isinstance(module, Frontend) else pitch_tracker
+        return build(**described | {"weights": name})
+
     try:
-        packaged, earlier = (build(**described | {"weights": name}) for name in (LATEST, "v1"))
+        untouched = weights_checksum(with_weights(LATEST)) == weights_checksum(module)
+        earlier = generation_with(begun, with_weights) if untouched else None
     except (TypeError, ValueError):
         return module  # It has no packaged weights, and the store will say what differs.
-    untouched = weights_checksum(packaged) == weights_checksum(module)
-    return earlier if untouched and weights_checksum(earlier) == begun else module
+    return with_weights(earlier) if earlier else module
+
+
+def generation_with(wanted: str, build: Callable[[str], nn.Module]) -> str | None:
+    """The latest whose module has this checksum."""
+    return next((n for n in reversed(GENERATIONS) if weights_checksum(build(n)) == wanted), None)
 
 
 def weights_checksum(module: nn.Module) -> str:

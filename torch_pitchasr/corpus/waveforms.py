@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_pitchasr.corpus.engine import Engine, Report, Running
-from torch_pitchasr.corpus.extraction import fill, provenance, weights_checksum
+from torch_pitchasr.corpus.extraction import fill, generation_with, provenance
 from torch_pitchasr.corpus.folder_settings import begun_with
 from torch_pitchasr.corpus.parquet_store import store_for
 from torch_pitchasr.corpus.reading import AudioReader, Block, Reading
@@ -168,10 +168,9 @@ def resynthesize(
 def _as_begun(
     build: Callable[[int, Any], nn.Module], weights: Any, folder: Path
 ) -> Callable[[int], nn.Module]:
-    """A folder that the v1 weights began is completed by them, in place of the packaged ones."""
-    begun = begun_with(folder)
-    if weights == LATEST and begun is not None and begun == weights_checksum(build(16000, "v1")):
-        weights = "v1"
+    """A folder that earlier weights began is completed by them, in place of the latest."""
+    if weights == LATEST and (begun := begun_with(folder)) is not None:
+        weights = generation_with(begun, functools.partial(build, 16000)) or LATEST
     return lambda rate: build(rate, weights)
 
 

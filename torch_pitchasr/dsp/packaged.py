@@ -14,13 +14,18 @@ Weights = str | Path | None
 """A generation's name, a file of the latest generation's kind, or None for untrained weights."""
 
 ASSETS = Path(__file__).parents[1] / "assets"
-GENERATIONS = ("v1", "v2")
+GENERATIONS = ("v1", "v2", "v3")
+"""Each keeps the networks of the one before that it has no file for."""
 LATEST = GENERATIONS[-1]
 
 
 def weights_file(network: str, weights: str | Path) -> Path:
     if weights in GENERATIONS:
-        return ASSETS / f"{network}-{weights}.safetensors"
+        so_far = GENERATIONS[: GENERATIONS.index(str(weights)) + 1]
+        files = [ASSETS / f"{network}-{name}.safetensors" for name in reversed(so_far)]
+        if found := next(filter(Path.is_file, files), None):
+            return found
+        raise ValueError(f"the {network} network has no {weights} weights")
     if not Path(weights).is_file():
         raise ValueError(f"weights are {', '.join(GENERATIONS)} or a file, which {weights} is not")
     return Path(weights)

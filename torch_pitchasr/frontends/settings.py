@@ -49,7 +49,7 @@ class Settings:
 class PitchSettings(Settings):
     tracker: str = DEFAULT_TRACKER
     """The pitch tracker that runs when no F0 is passed in."""
-    weights: str = LATEST
+    weights: str = "v2"
     """Of the packaged networks. Those of release 0.1.0 are ``v1``."""
 
 
@@ -199,6 +199,8 @@ class KaldiPitchSettings(KaldiSettings, CausalSettings):
 
 @dataclass(frozen=True, kw_only=True)
 class GainSettings(PitchSettings):
+    weights: str = LATEST
+    """Those of releases 0.1.0 and 0.2.0 are ``v1`` and ``v2``."""
     strength: float = 1.0
     """The exponent of the gain. 0 gives the plain log-mels."""
     threshold: Tunable = 0.0

@@ -8,7 +8,7 @@ from safetensors.torch import load_file
 from torch import Tensor
 
 from torch_pitchasr.dsp.mel import LOG_MEL_FLOOR, floored_log
-from torch_pitchasr.dsp.packaged import LATEST, weights_file
+from torch_pitchasr.dsp.packaged import weights_file
 from torch_pitchasr.dsp.stage import Stage
 from torch_pitchasr.kernels.likelihood import mixture_log_likelihood
 
@@ -56,7 +56,7 @@ class Imputation(Stage):
     variances: Tensor
     log_weights: Tensor
 
-    def __init__(self, weights: str | Path = LATEST) -> None:
+    def __init__(self, weights: str | Path = "v2") -> None:
         super().__init__()
         for name, tensor in load_file(weights_file("prior", weights)).items():
             self.register_buffer(name, tensor)

@@ -10,7 +10,7 @@ from torch_pitchasr import released
 from torch_pitchasr.dsp.context import ContextNetwork, Shape
 from torch_pitchasr.dsp.gradients import Tunable, register_tunable
 from torch_pitchasr.dsp.mel import MelFilterBank, floored_log
-from torch_pitchasr.dsp.packaged import LATEST, Weights, load_packaged
+from torch_pitchasr.dsp.packaged import Weights, load_packaged
 from torch_pitchasr.dsp.padding import weighted_mean
 from torch_pitchasr.dsp.stage import Stage
 from torch_pitchasr.dsp.temporal import TemporalNetwork
@@ -69,7 +69,7 @@ class LearnedMask(Stage):
         mel: MelSpectrum,
         threshold: Tunable = 0.0,
         slope: Tunable = 1.0,
-        weights: Weights = LATEST,
+        weights: Weights = "v2",
         learnable: bool = False,
     ) -> None:
         super().__init__()

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_pitchasr import released
 from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.dsp.gradients import register_tunable
-from torch_pitchasr.dsp.packaged import LATEST, Weights, load_packaged
+from torch_pitchasr.dsp.packaged import Weights, load_packaged
 from torch_pitchasr.dsp.steps import Steps
 from torch_pitchasr.dsp.timeline import Timeline
 from torch_pitchasr.pitch.base import PitchTracker
@@ -38,7 +38,7 @@ class NeuralTracker(PitchTracker):
         threshold: float = 0.5,
         learnable: bool = False,
         causal: bool = False,
-        weights: Weights = LATEST,
+        weights: Weights = "v2",
     ) -> None:
         super().__init__(framing, f_min, f_max, (F_MIN, F_MAX), causal)
         if not 0 < threshold < 1:
