@@ -1,6 +1,8 @@
 import pytest
 import torch
 from torch.testing import assert_close
+from torchaudio.functional import fftconvolve
+from torchaudio.transforms import Spectrogram
 
 import torch_pitchasr as pa
 from tests.signals import spoken
@@ -30,6 +32,20 @@ def test_it_removes_noise(rate, causal):
 def test_it_spares_clean_speech(rate, causal):
     speech, _ = in_hiss(rate)
     assert (pa.Enhancer(rate, causal=causal)(speech) - speech).norm() < 0.1 * speech.norm()
+
+
+@pytest.mark.parametrize("causal", [False, True])
+@pytest.mark.parametrize("rt60", [0.6, 1.0])
+def test_it_takes_off_more_late_echoes_than_v2(causal, rt60):
+    seconds, early = torch.arange(16000) / 16000, 640
+    response = 0.04 * torch.randn(16000) * 10 ** (-3 * seconds / rt60)
+    response[0] = 1
+    speech = torch.cat([clip.waveform for clip in spoken(16000)])
+    heard, wanted = (fftconvolve(speech, r)[: len(speech)] for r in (response, response[:early]))
+    magnitudes = Spectrogram(512, power=1)  # A gain cannot mend the phases.
+    made = (pa.Enhancer(causal=causal, weights=name)(heard[None])[0] for name in ("v3", "v2"))
+    v3, *others = ((magnitudes(x) - magnitudes(wanted)).norm() for x in (*made, heard))
+    assert v3 < 0.9 * min(others)
 
 
 def test_attenuation_is_the_most_that_is_taken_off():
