@@ -177,6 +177,13 @@ def wav2vec2(hub):
     return pa.Recognizer.from_ctc(hub(WAV2VEC2))
 
 
+def test_a_ctc_model_has_the_same_enhancer_as_its_extractor(wav2vec2):
+    noisy = in_noise(command(), 0)[None]
+    made = wav2vec2.frontend(noisy)
+    assert made.equal(feature_extractor(WAV2VEC2).front(noisy))
+    assert made.norm() < pa.Enhancer()(noisy).norm()
+
+
 def test_a_ctc_model_writes_what_its_own_pipeline_does(wav2vec2):
     plain, items = wav2vec2.with_frontend(strength=0), [command(), in_noise(CLIPS[0].waveform, 5)]
     asr = transformers.pipeline("automatic-speech-recognition", WAV2VEC2)

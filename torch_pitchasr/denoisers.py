@@ -13,6 +13,14 @@ from torch_pitchasr.frontends import Frontend, frontend
 from torch_pitchasr.masks.denoiser import Denoiser, Suppressor
 from torch_pitchasr.masks.denoising_network import band_frequencies
 
+_WAVEFORM_MODELS_ATTENUATION = 24.0
+"""wav2vec2 learned from clean speech, and on dev it wants more noise gone than Moonshine does."""
+
+
+def enhancer_for_waveform_models(sample_rate: int, **settings: Any) -> Enhancer:
+    usual: dict[str, Any] = {"attenuation": _WAVEFORM_MODELS_ATTENUATION}
+    return Enhancer(sample_rate, **usual | settings)
+
 
 def as_enhancer(module: Any) -> Enhancer:
     if isinstance(module, Enhancer):

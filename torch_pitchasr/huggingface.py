@@ -17,7 +17,7 @@ from torch import Tensor, nn
 from torch.utils.data import get_worker_info
 
 from torch_pitchasr.data.shards import choose_device
-from torch_pitchasr.denoisers import as_enhancer, as_frontend
+from torch_pitchasr.denoisers import as_enhancer, as_frontend, enhancer_for_waveform_models
 from torch_pitchasr.dsp.blocks import pieces
 from torch_pitchasr.dsp.padding import pad_batch
 from torch_pitchasr.enhancer import Enhancer
@@ -70,7 +70,7 @@ def default_front(extractor: Any, **settings: Any) -> Frontend | Enhancer:
         return frontend(
             "whisper", extractor.sampling_rate, n_mels=extractor.feature_size, **settings
         )
-    return Enhancer(extractor.sampling_rate, **settings)
+    return enhancer_for_waveform_models(extractor.sampling_rate, **settings)
 
 
 def fitting(front: Any, extractor: Any) -> Frontend | Enhancer:

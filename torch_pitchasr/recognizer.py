@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_pitchasr.denoisers import enhancer_for_waveform_models
 from torch_pitchasr.dsp.packaged import ASSETS
 from torch_pitchasr.dsp.submodule import on_host, with_every_parameter
 from torch_pitchasr.enhancer import Enhancer
@@ -95,7 +96,9 @@ class Recognizer(WordRecognizer):
             listening: As :meth:`with_grammar` takes them. With a grammar it rejects by default.
         """
         ctc = CTCModel(model)
-        front = Enhancer(ctc.framing.sample_rate) if front is None else as_module(front, "enhancer")
+        if front is None:
+            front = enhancer_for_waveform_models(ctc.framing.sample_rate)
+        front = as_module(front, "enhancer")
         listening.setdefault("reject", grammar is not None or words is not None)
         return cls(front.to(ctc.like.device), ctc).eval().with_grammar(words, grammar, **listening)
 

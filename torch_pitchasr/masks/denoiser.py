@@ -32,7 +32,7 @@ from torch_pitchasr.masks.snr import soft_mask
 from torch_pitchasr.pitch import PitchTrack
 
 ATTENUATION = 17.0
-"""The most that is taken off, in decibels. Recognisers lose by deeper suppression."""
+"""The most that is taken off, in decibels. Recognisers that know noise lose by more."""
 _LEAST_GAIN_V1 = 0.02
 _LEANING = 12.0
 """Recognisers would rather keep a doubtful point than lose it. Listeners, at depth, would not."""
