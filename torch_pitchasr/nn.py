@@ -27,7 +27,6 @@ from torch_pitchasr.masks.harmonicity import HarmonicMask
 from torch_pitchasr.masks.imputation import Imputation
 from torch_pitchasr.masks.learned import LearnedMask
 from torch_pitchasr.masks.snr import SNRMask
-from torch_pitchasr.masks.whisper_imputation import WhisperImputation
 from torch_pitchasr.noise.edges import EdgeNoise
 from torch_pitchasr.noise.estimator import NoiseEstimator
 from torch_pitchasr.noise.subtraction import SpectralSubtraction
@@ -84,7 +83,6 @@ __all__ = [
     "TunnelNoise",
     "Viterbi",
     "VoiceActivityDetector",
-    "WhisperImputation",
     "WhisperLogarithm",
     "WhisperSpectrum",
     "WindowedSpectrum",

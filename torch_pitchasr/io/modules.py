@@ -5,7 +5,6 @@ from typing import Any
 
 # Only model files name the stages of these two.
 import torch_pitchasr.features.network_inputs
-import torch_pitchasr.masks.whisper_imputation  # noqa: F401
 from torch_pitchasr.denoisers import as_enhancer, as_frontend
 from torch_pitchasr.detector import SpeechDetector
 from torch_pitchasr.dsp.packaged import GENERATIONS, LATEST
