@@ -17,17 +17,21 @@ ASSETS = Path(__file__).parents[1] / "assets"
 GENERATIONS = ("v1", "v2", "v3")
 """Each keeps the networks of the one before that it has no file for."""
 LATEST = GENERATIONS[-1]
+FOR_WHISPER = "v3-whisper"
+"""v3, with an enhancer that was trained on through Whisper."""
+PACKAGED = (*GENERATIONS, FOR_WHISPER)
 
 
 def weights_file(network: str, weights: str | Path) -> Path:
-    if weights in GENERATIONS:
-        so_far = GENERATIONS[: GENERATIONS.index(str(weights)) + 1]
-        files = [ASSETS / f"{network}-{name}.safetensors" for name in reversed(so_far)]
+    if weights in PACKAGED:
+        generation = str(weights).partition("-")[0]
+        names = [weights, *GENERATIONS[GENERATIONS.index(generation) :: -1]]
+        files = [ASSETS / f"{network}-{name}.safetensors" for name in names]
         if found := next(filter(Path.is_file, files), None):
             return found
         raise ValueError(f"the {network} network has no {weights} weights")
     if not Path(weights).is_file():
-        raise ValueError(f"weights are {', '.join(GENERATIONS)} or a file, which {weights} is not")
+        raise ValueError(f"weights are {', '.join(PACKAGED)} or a file, which {weights} is not")
     return Path(weights)
 
 

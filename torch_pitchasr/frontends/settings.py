@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 from torch_pitchasr.dsp.framing import Framing
 from torch_pitchasr.dsp.gradients import Tunable
 from torch_pitchasr.dsp.level import FULL_SCALE
-from torch_pitchasr.dsp.packaged import LATEST
+from torch_pitchasr.dsp.packaged import FOR_WHISPER, LATEST
 from torch_pitchasr.masks.denoiser import ATTENUATION
 from torch_pitchasr.pitch import DEFAULT_TRACKER
 
@@ -217,6 +217,7 @@ class DenoisedSettings(KaldiSettings, GainSettings):
 
 @dataclass(frozen=True, kw_only=True)
 class WhisperSettings(GainSettings):
+    weights: str = FOR_WHISPER
     sample_rate: int = 16000
     frame_duration: float = 0.025
     speech_level: float | None = None

@@ -7,7 +7,7 @@ from typing import Any
 import torch_pitchasr.features.network_inputs
 from torch_pitchasr.denoisers import as_enhancer, as_frontend
 from torch_pitchasr.detector import SpeechDetector
-from torch_pitchasr.dsp.packaged import GENERATIONS, LATEST
+from torch_pitchasr.dsp.packaged import LATEST, PACKAGED
 from torch_pitchasr.dsp.stage import describe, rebuild
 from torch_pitchasr.dsp.submodule import on_host
 from torch_pitchasr.enhancer import Enhancer
@@ -39,7 +39,7 @@ def _without_weight_files(described: Any) -> Any:
         return described
     return {
         name: LATEST
-        if name.endswith("weights") and value not in GENERATIONS
+        if name.endswith("weights") and value not in PACKAGED
         else _without_weight_files(value)
         for name, value in described.items()
     }
