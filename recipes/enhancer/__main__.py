@@ -1,7 +1,7 @@
 """Train the packaged enhancer on spectra, and then gently through whisper-tiny and wav2vec2.
 
-A recogniser's gradient is noisy. At the full learning rate it leaves the enhancer worse, even for
-that recogniser.
+A last stage goes on from that to separate weights for Whisper's log-mels. A recogniser's gradient
+is noisy: at the full learning rate it leaves the enhancer worse, even for that recogniser.
 """
 
 import argparse
@@ -20,6 +20,7 @@ from recipes.broad.training import started, train_network, training_arguments
 from recipes.common import parse
 from recipes.enhancer.ear import Ear, Wav2Vec2Ear, WhisperEar
 from recipes.enhancer.examples import Examples
+from recipes.enhancer.for_whisper import train_for_whisper
 from torch_pitchasr.training.enhancement import EnhancementBatch, spectral_losses, suppression
 
 BATCH_SECONDS, CAUSAL_SHARE = 48, 0.2
@@ -56,6 +57,15 @@ def dev_scores(
     return scores
 
 
+def after(
+    stage: str, options: argparse.Namespace, steps: int, learning_rate: float
+) -> argparse.Namespace:
+    """The options of a stage that goes on from the weights of ``stage``."""
+    start = options.out / f"{stage}.safetensors"
+    own = {"start_from": start, "steps": steps, "learning_rate": learning_rate}
+    return argparse.Namespace(**vars(options) | own)
+
+
 def main() -> None:
     folders = *FOLDERS, "common_voice", "rooms"
     parser = training_arguments(__doc__, "enhancer", folders, 18_000, 1e-3)
@@ -63,6 +73,8 @@ def main() -> None:
     parser.add_argument("--without-pitch", action="store_true", help="the ablation")
     parser.add_argument("--heard-steps", type=int, default=1500, help="through the recognisers")
     parser.add_argument("--heard-learning-rate", type=float, default=1e-4)
+    parser.add_argument("--whisper-steps", type=int, default=5000, help="after the heard ones")
+    parser.add_argument("--whisper-learning-rate", type=float, default=1.5e-4)
     options = parse(parser)
     examples, dev = Examples(options, "train"), Examples(options, "dev")
     torch.manual_seed(0)
@@ -102,11 +114,14 @@ def main() -> None:
     judge = partial(dev_scores, enhancers, ears["whisper"], near, far)
     name = "enhancer-without-pitch" if options.without_pitch else "enhancer"
     train_network(network, make_batch, losses, judge, options, f"{name}-on-spectra")
-    if options.heard_steps:
-        later = argparse.Namespace(**vars(options))
-        later.steps, later.learning_rate = options.heard_steps, options.heard_learning_rate
-        later.start_from = options.out / f"{name}-on-spectra.safetensors"
-        train_network(network, make_batch, partial(losses, is_heard=True), judge, later, name)
+    if not options.heard_steps:
+        return
+    heard = after(f"{name}-on-spectra", options, options.heard_steps, options.heard_learning_rate)
+    train_network(network, make_batch, partial(losses, is_heard=True), judge, heard, name)
+    if options.whisper_steps:
+        train_for_whisper(
+            after(name, options, options.whisper_steps, options.whisper_learning_rate)
+        )
 
 
 if __name__ == "__main__":

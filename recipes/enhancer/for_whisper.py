@@ -1,5 +1,6 @@
-"""Train the enhancer's network on through whisper-tiny, for the front end `whisper`."""
+"""The front end `whisper`'s weights: the enhancer's, trained on through all of whisper-tiny."""
 
+import argparse
 import random
 from collections.abc import Sequence
 
@@ -7,19 +8,15 @@ import torch
 from torch import Tensor
 
 import torch_pitchasr as pa
-from recipes.broad.corpora import FOLDERS
-from recipes.broad.training import started, train_network, training_arguments
-from recipes.common import parse
-from recipes.whisper.windows import Sentence, Windows
+from recipes.broad.training import started, train_network
+from recipes.enhancer.windows import Sentence, Windows
 from torch_pitchasr.pretrained.whisper import Whisper
 
 DEV_WINDOWS = 16
 WEIGHTS = {"log_mels": 0.5, "encoder": 1.0, "decoder": 1.0}
 
 
-def main() -> None:
-    folders = *FOLDERS, "common_voice", "rooms"
-    options = parse(training_arguments(__doc__, "whisper", folders, 5000, 1.5e-4))
+def train_for_whisper(options: argparse.Namespace) -> None:
     torch.manual_seed(0)
     front = pa.frontend("whisper", weights="v3")
     network = started(front.mask.network, options)
@@ -46,8 +43,5 @@ def main() -> None:
         found = list(map(distances, held_out))
         return {name: sum(each[name].item() for each in found) / len(found) for name in found[0]}
 
-    train_network(network, Windows(options, "train").draw, losses, judge, options, "whisper")
-
-
-if __name__ == "__main__":
-    main()
+    draw = Windows(options, "train").draw
+    train_network(network, draw, losses, judge, options, "enhancer-whisper")
