@@ -3,8 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-# Only model files name the stages of these two.
-import torch_pitchasr.features.network_inputs
+import torch_pitchasr.features.network_inputs  # noqa: F401  Only model files name its stage.
 from torch_pitchasr.denoisers import as_enhancer, as_frontend
 from torch_pitchasr.detector import SpeechDetector
 from torch_pitchasr.dsp.packaged import LATEST, PACKAGED
