@@ -1,7 +1,8 @@
 """Train the packaged enhancer on spectra, and then gently through whisper-tiny and wav2vec2.
 
-A last stage goes on from that to separate weights for Whisper's log-mels. A recogniser's gradient
-is noisy: at the full learning rate it leaves the enhancer worse, even for that recogniser.
+Two last stages go on from that: one adds a listener's losses, and one makes separate weights for
+Whisper's log-mels. A recogniser's gradient is noisy: at the full learning rate it leaves the
+enhancer worse, even for that recogniser.
 """
 
 import argparse
@@ -21,6 +22,7 @@ from recipes.common import parse
 from recipes.enhancer.ear import Ear, Wav2Vec2Ear, WhisperEar
 from recipes.enhancer.examples import Examples
 from recipes.enhancer.for_whisper import train_for_whisper
+from recipes.enhancer.listener import Listener
 from torch_pitchasr.training.enhancement import EnhancementBatch, spectral_losses, suppression
 
 BATCH_SECONDS, CAUSAL_SHARE = 48, 0.2
@@ -73,6 +75,7 @@ def main() -> None:
     parser.add_argument("--without-pitch", action="store_true", help="the ablation")
     parser.add_argument("--heard-steps", type=int, default=1500, help="through the recognisers")
     parser.add_argument("--heard-learning-rate", type=float, default=1e-4)
+    parser.add_argument("--listened-steps", type=int, default=2000, help="after the heard ones")
     parser.add_argument("--whisper-steps", type=int, default=5000, help="after the heard ones")
     parser.add_argument("--whisper-learning-rate", type=float, default=1.5e-4)
     options = parse(parser)
@@ -94,6 +97,7 @@ def main() -> None:
     network = enhancers[True].denoiser.network = started(enhancers[False].denoiser.network, options)
 
     ears = {name: make(options.bfloat16) for name, (make, _) in EARS.items()}
+    listener = Listener()
 
     @torch.no_grad()
     def make_batch(draw: random.Random) -> tuple[EnhancementBatch, str]:
@@ -101,13 +105,17 @@ def main() -> None:
         track = enhancers[causal].tracker(0.02 * noisy)
         return EnhancementBatch(noisy, clean, track, causal), draw.choice(list(EARS))
 
-    def losses(drawn: tuple[EnhancementBatch, str], is_heard: bool = False) -> dict[str, Tensor]:
+    def losses(
+        drawn: tuple[EnhancementBatch, str], is_heard: bool = False, is_listened: bool = False
+    ) -> dict[str, Tensor]:
         batch, name = drawn
         found = suppression(enhancers[False].denoiser, batch)
         terms = spectral_losses(network, found, batch.clean)
         if is_heard:
             distance = ears[name].through(enhancers[False], found, batch.noisy, batch.clean)
             terms[name] = EARS[name][1] * distance
+        if is_listened:
+            terms |= listener.losses(enhancers[False], found, batch.clean)
         return terms
 
     near, far = dev.listening_set(60), dev.listening_set(30, in_rooms=True)
@@ -117,10 +125,15 @@ def main() -> None:
     if not options.heard_steps:
         return
     heard = after(f"{name}-on-spectra", options, options.heard_steps, options.heard_learning_rate)
-    train_network(network, make_batch, partial(losses, is_heard=True), judge, heard, name)
+    with_ears, fork = partial(losses, is_heard=True), f"{name}-heard"
+    train_network(network, make_batch, with_ears, judge, heard, fork)
+    if options.listened_steps:
+        listened = after(fork, options, options.listened_steps, options.heard_learning_rate)
+        with_all = partial(with_ears, is_listened=True)
+        train_network(network, make_batch, with_all, judge, listened, name)
     if options.whisper_steps:
         train_for_whisper(
-            after(name, options, options.whisper_steps, options.whisper_learning_rate)
+            after(fork, options, options.whisper_steps, options.whisper_learning_rate)
         )
 
 

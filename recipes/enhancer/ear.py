@@ -8,7 +8,7 @@ from torch.nn.functional import layer_norm, mse_loss
 
 import torch_pitchasr as pa
 from recipes.broad.pool import RATE
-from torch_pitchasr.dsp.framing import overlap_add
+from recipes.enhancer.listener import rendered
 from torch_pitchasr.features.whisper import WhisperLogarithm, WhisperSpectrum
 from torch_pitchasr.masks.denoising_network import Suppression
 from torch_pitchasr.pretrained.whisper import encoded
@@ -35,12 +35,10 @@ class Ear(ABC):
     ) -> Tensor:
         """From the speech with the share of the noise that the enhancer always leaves."""
         count = max(1, round(self.seconds * RATE / noisy.shape[1]))
-        some, hop = Suppression._make(part[:count] for part in found), enhancer.framing.hop_length
-        made = overlap_add(enhancer.kept_frames(some), hop)
-        whole = slice(2 * hop, made.shape[1] - 2 * hop)  # Fewer frames cover the ends.
+        made, whole = rendered(enhancer, Suppression._make(part[:count] for part in found))
         wanted = torch.lerp(clean, noisy, enhancer.denoiser.least)[:count, whole]
         hiss = _FAINT_NOISE * torch.randn_like(wanted)  # Or digital silence would be half the loss.
-        return self.distance(_LEVEL * (made[:, whole] + hiss), _LEVEL * (wanted + hiss))
+        return self.distance(_LEVEL * (made + hiss), _LEVEL * (wanted + hiss))
 
 
 class WhisperEar(Ear):
