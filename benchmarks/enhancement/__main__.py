@@ -30,6 +30,7 @@ OURS = {
     "ours, for listeners": {"attenuation": 40},
     "ours, causal": {"causal": True},
     "ours, causal, for listeners": {"causal": True, "attenuation": 40},
+    "ours, v2": {"weights": "v2"},
     "ours, v1": {"weights": "v1"},
 }
 FOR_RECOGNISERS = ("unprocessed", "ours", "ours, causal", "GTCRN", "DeepFilterNet3")
