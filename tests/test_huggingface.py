@@ -15,6 +15,7 @@ from torchaudio.functional import forced_align
 import torch_pitchasr as pa
 from tests.signals import command, scene, spoken, write_corpus
 from tests.test_phrases import HOME, SLOTS
+from torch_pitchasr.dsp.packaged import weights_file
 from torch_pitchasr.dsp.resample import resample
 from torch_pitchasr.huggingface import feature_extractor
 
@@ -50,6 +51,22 @@ def test_it_brings_noisy_features_nearer_to_the_clean_ones_at_any_rate(n_mels):
     assert after < 0.7 * before
     wide = pa.frontend("whisper", 48000, n_mels=n_mels)(resample(noisy, 16000, 48000)).features
     assert (wide - front(noisy).features)[..., : 7 * n_mels // 8].abs().mean() < 0.02
+
+
+def test_it_has_weights_of_its_own_which_a_saved_copy_keeps(tmp_path):
+    noisy = in_noise(command(), 5)[None]
+    own, named, general = (
+        pa.frontend("whisper", **given)
+        for given in ({}, {"weights": "v3-whisper"}, {"weights": "v3"})
+    )
+    features = own(noisy).features
+    assert named(noisy).features.equal(features)
+    assert (general(noisy).features - features).abs().mean() > 0.01
+    pa.save(own, tmp_path / "front.safetensors")
+    loaded = pa.load(tmp_path / "front.safetensors")
+    assert loaded.describe() == own.describe()
+    assert loaded(noisy).features.equal(features)
+    assert weights_file("enhancer", "v3-whisper").stat().st_size < 4e6
 
 
 def folder_with(extractor, path):
