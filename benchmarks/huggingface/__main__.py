@@ -4,6 +4,7 @@ What each system gave is kept under --out, ours until its output changes.
 """
 
 import torch
+import transformers
 
 from benchmarks.huggingface import alignment, errors, long_recordings, tuning
 from benchmarks.huggingface.models import HELD_OUT, MODELS
@@ -28,6 +29,7 @@ def main() -> None:
     if options.dev and HELD_OUT in options.models:
         parser.error(f"nothing may be chosen on {HELD_OUT}: name the others with --models")
     torch.set_num_threads(1)
+    transformers.logging.set_verbosity_error()
     for part in options.only:
         with stage(part):
             print(PARTS[part](options), flush=True)
