@@ -88,7 +88,6 @@ def test_recipes_import_only_public_names():
         "digit_model",
         "pronouncer",
         "detector",
-        "whisper",
     }
     for path in (ROOT / "recipes").rglob("*.py"):
         for node in (
