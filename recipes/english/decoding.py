@@ -22,6 +22,7 @@ class HeardTask:
     @torch.no_grad()
     def __init__(self, model: pa.Recognizer, task: Task) -> None:
         self.model = model.with_grammar(grammar=task.grammar)
+        self.n_words = sum(len(clip.words) for clip in task.inside)
         self.inside, self.outside = (
             [
                 (batch, model.frontend(*pa.data.pad_batch([clip.waveform for clip in batch])))
@@ -61,17 +62,22 @@ def weigh(model: pa.Recognizer, *weights: float) -> None:
 
 
 def choose_weights(model: pa.Recognizer, bounded: Sequence[HeardTask], loop: HeardTask) -> None:
-    """By the mean of the logarithms of the tasks' error rates. The loop has its own penalty."""
+    """By the errors of all tasks together. The loop has its own penalty.
+
+    Their relative changes would let chance in the task with the fewest errors decide.
+    """
     model.hmm.repeat_penalty, choices = 0.0, []
+    n_words = np.array([task.n_words for task in bounded])
     for weight in 0, *MASKED_WEIGHTS:
         weigh(model, weight, 1)
         errors = np.stack([task.errors(PENALTIES) for task in (*bounded, loop)])
         print(f"missing-data weight {weight}: errors {errors.min(1).round(1)}", flush=True)
-        costs = np.log(errors[:-1]).sum(0), np.log(errors[-1])
+        costs = n_words @ errors[:-1], loop.n_words * errors[-1]
         choices.append((sum(map(min, costs)), weight, *(PENALTIES[c.argmin()] for c in costs)))
     _, weight, model.hmm.word_penalty, in_loops = min(choices)
     model.hmm.repeat_penalty = in_loops - model.hmm.word_penalty
     weigh(model, weight, 1)
+    print(f"chosen: weight {weight}, penalty {model.hmm.word_penalty}, in loops {in_loops}")
 
 
 def calibrate(model: pa.Recognizer, tasks: Sequence[HeardTask]) -> None:
