@@ -143,7 +143,7 @@ def main() -> None:
     )
     print("Calibration error of the voicing, in points:", *(f"{gap:.2f}" for gap in gaps))
     noises = held_out.dns_noises(options)
-    for label, chosen in ("all", noises), ("no voice", held_out.without_voices(options, noises)):
+    for label, chosen in ("all", noises), ("no voice", held_out.without_voices(noises)):
         for weights in "v2", "v1":
             tracker = pa.pitch_tracker(sample_rate=held_out.RATE, weights=weights)
             voiced = torch.cat([tracker(noise[None]).f0[0] > 0 for noise in chosen]).float().mean()

@@ -7,7 +7,6 @@ from pathlib import Path
 from torch import Tensor
 
 import torch_pitchasr as pa
-from recipes.common import cached
 from recipes.peers.detectors import holds_voice
 
 RATE = 16000
@@ -25,10 +24,9 @@ def dns_noises(options: argparse.Namespace) -> list[Tensor]:
     return [noisy - clean for clean, noisy in pairs(options.dns)]
 
 
-def without_voices(options: argparse.Namespace, noises: Sequence[Tensor]) -> list[Tensor]:
-    """Those of the DNS noises that are model-labelled as holding no speech."""
-    voiced = cached(options.out / "voices.pickle", lambda: [holds_voice(n.numpy()) for n in noises])
-    return [noise for noise, has_voice in zip(noises, voiced, strict=True) if not has_voice]
+def without_voices(noises: Sequence[Tensor]) -> list[Tensor]:
+    """Those that are model-labelled as holding no speech."""
+    return [noise for noise in noises if not holds_voice(noise.numpy())]
 
 
 def in_noises(

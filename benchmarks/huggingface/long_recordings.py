@@ -1,4 +1,7 @@
-"""Whisper on ten minutes with long noisy pauses: its errors, and the words that it invents."""
+"""Whisper on ten minutes with long noisy pauses: its errors, and the words that it invents.
+
+A word from a voice in the noise is inserted but not invented, so noises without one are run too.
+"""
 
 import argparse
 import random
@@ -8,12 +11,13 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 from torch.nn.functional import pad
 
 import torch_pitchasr as pa
 from benchmarks import material
 from benchmarks.huggingface.models import Model, fingerprint, kept, normalized
-from recipes.held_out import RATE
+from recipes.held_out import RATE, without_voices
 from recipes.peers.detectors import SILERO_HOP, silero
 from torch_pitchasr.data.mixing import active_power
 from torch_pitchasr.evaluation import markdown_table
@@ -26,13 +30,9 @@ _PAUSES = 2, 40
 Spans = Sequence[tuple[float, float]]
 
 
-def recordings(options: argparse.Namespace) -> Iterator[pa.Clip]:
+def recordings(options: argparse.Namespace, noises: Sequence[Tensor]) -> Iterator[pa.Clip]:
     """Each sentence and its pause lie in a noise of their own."""
-    sentences, noises, draw = (
-        material.sentences(options),
-        material.noises(options),
-        random.Random(0),
-    )
+    sentences, draw = material.sentences(options), random.Random(0)
     numbered = enumerate(draw.sample(sentences, len(sentences)))
     for file in range(_FILES):
         parts, words = [], []
@@ -57,9 +57,17 @@ def _heard(
     ]
 
 
-@torch.no_grad()
 def report(options: argparse.Namespace) -> str:
-    files, cut, detector = list(recordings(options)), pa.Segmenting(), pa.SpeechDetector(RATE)
+    noises = material.noises(options)
+    sets = {"long": noises, "long, no voices": without_voices(noises)}
+    return "\n".join(
+        _table(options, name, list(recordings(options, own))) for name, own in sets.items()
+    )
+
+
+@torch.no_grad()
+def _table(options: argparse.Namespace, name: str, files: Sequence[pa.Clip]) -> str:
+    cut, detector = pa.Segmenting(), pa.SpeechDetector(RATE)
     ways = {
         "whole": [[(0, len(file.waveform) / RATE)] for file in files],
         "Silero's segments": [
@@ -68,14 +76,14 @@ def report(options: argparse.Namespace) -> str:
         "our segments": [cut(detector(file.waveform[None]))[0] for file in files],
     }
     said, rows = [normalized(" ".join(file.words)) for file in files], []
-    for model in (Model(name) for name in options.models if "whisper" in name):
+    for model in (Model(own) for own in options.models if "whisper" in own):
         systems = {way: (model.own_extractor, spans) for way, spans in ways.items()}
         systems["our segments and log-mels"] = feature_extractor(model.name), ways["our segments"]
         for system, (extractor, spans) in systems.items():
             seconds = sum(end - start for own in spans for start, end in own)
-            key = f"long, {system} {fingerprint(extractor)} {seconds:.1f}"
+            key = f"{name}, {system} {fingerprint(extractor)} {seconds:.1f}"
             texts = kept(options, model, key, partial(_heard, model, extractor, files, spans))
             words, *errors = np.sum(list(map(error_counts, said, map(normalized, texts))), 0)
             rows.append([model.name, system, f"{100 * sum(errors) / words:.1f}", str(errors[-1])])
-    header = f"{sum(map(len, said))} words", "Whisper hears", "errors, %", "words inserted"
+    header = f"{name}: {sum(map(len, said))} words", "Whisper hears", "errors, %", "words inserted"
     return markdown_table(header, rows)

@@ -36,7 +36,7 @@ def report(options: argparse.Namespace) -> str:
         held_out.dns_noises(options),
         held_out.digit_clips(options.speechocean762 / "test", RATE),
     )
-    voiceless = [pa.Clip("", noise) for noise in held_out.without_voices(options, noises)]
+    voiceless = [pa.Clip("", noise) for noise in held_out.without_voices(noises)]
     strings = digit_strings(an4(options.an4, "test", RATE))
     batches = list(
         pa.evaluation.mixtures(
