@@ -30,10 +30,11 @@ CODECS = {
 }
 
 
-def encode(path, codec, **options):
+def encode(path, codec, title=None, **options):
     with av.open(path, "w", options=options) as file:
+        file.metadata.update({"title": title} if title else {})
         stream = file.add_stream(codec, RATE, layout="mono")
-        stream.bit_rate = 64000
+        stream.codec_context.bit_rate = 64000
         frame = av.AudioFrame.from_ndarray(SPEECH[None], "flt", "mono")
         frame.sample_rate, frame.pts = RATE, 0
         file.mux([*stream.encode(frame), *stream.encode(None)])
@@ -43,6 +44,15 @@ def encode(path, codec, **options):
 def seconds_by_ffmpeg(path):
     with av.open(path) as file:
         return sum(frame.samples / frame.sample_rate for frame in file.decode(audio=0))
+
+
+@pytest.mark.parametrize("name", ["a.m4a", "a.webm"])
+def test_a_tag_that_is_not_utf8_is_harmless(tmp_path, name):
+    path = encode(tmp_path / name, CODECS[name], title="cafe noir")
+    expected, content = pa.load_audio(path)[0], path.read_bytes()
+    assert b"cafe noir" in content
+    path.write_bytes(content.replace(b"cafe noir", "café noir".encode("latin-1")))
+    assert torch.equal(pa.load_audio(path)[0], expected)
 
 
 @pytest.mark.parametrize("name", CODECS)

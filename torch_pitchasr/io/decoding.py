@@ -55,7 +55,9 @@ class _BytesAfterLastFrame(Exception):
 def _opened(file: BinaryIO) -> Any:
     import av
 
-    return av.open(file, "r", options={"format_whitelist": _CONTAINERS}, metadata_errors="ignore")
+    # Before version 19, which has no such argument, a tag that is not UTF-8 would be an error.
+    tags: Any = {"metadata_errors": "ignore"} if int(av.__version__.split(".")[0]) < 19 else {}
+    return av.open(file, "r", options={"format_whitelist": _CONTAINERS}, **tags)
 
 
 def through_ffmpeg(file: BinaryIO) -> Decoded:
