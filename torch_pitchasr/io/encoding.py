@@ -108,10 +108,12 @@ def _encode(
     try:
         with av.open(buffer, "w", container) as file:
             stream: Any = file.add_stream(codec, rate, layout=layout)
-            stream.bit_rate = frames.shape[1] * min(96_000, 4 * rate)
+            stream.codec_context.bit_rate = frames.shape[1] * min(96_000, 4 * rate)
             packets = _packets(stream, frames, sample_rate, layout)
             if container == "adts":  # It cannot say that the encoder's first frame is only delay.
                 next(packets)
+            elif container == "mp3":
+                file.mux(_with_whole_delay(next(packets)))
             for packet in packets:
                 file.mux(packet)
     except av.FFmpegError as error:
@@ -123,7 +125,7 @@ def _packets(stream: Any, frames: np.ndarray, sample_rate: int, layout: str) -> 
 
     if stream.codec_context.name == "wmav2":  # Its decoder drops the first frame.
         stream.codec_context.open()
-        dropped = round(stream.codec_context.frame_size * sample_rate / stream.rate)
+        dropped = round(stream.codec_context.frame_size * sample_rate / stream.codec_context.rate)
         frames = np.pad(frames, ((dropped, 0), (0, 0)))
     for start in range(0, len(frames), _BLOCK):
         block = np.float32(frames[start : start + _BLOCK].clip(-1, 1)).reshape(1, -1)
@@ -131,6 +133,15 @@ def _packets(stream: Any, frames: np.ndarray, sample_rate: int, layout: str) -> 
         frame.sample_rate, frame.pts = sample_rate, start
         yield from stream.encode(frame)
     yield from stream.encode(None)
+
+
+def _with_whole_delay(first: Any) -> Any:
+    """The header states what the first packet skips, which PyAV 19 cuts to that packet's length."""
+    skip = first.get_sidedata("skip_samples") if hasattr(first, "get_sidedata") else None
+    if skip is not None and hasattr(skip, "update"):
+        skip.update((-first.pts).to_bytes(4, "little") + bytes(skip)[4:])
+        first.set_sidedata(skip)
+    return first
 
 
 def save_audio(path: str | Path, waveform: Tensor, sample_rate: int) -> None:
