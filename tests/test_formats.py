@@ -15,7 +15,7 @@ import torch_pitchasr as pa
 from tests.signals import spoken
 from torch_pitchasr.io import audio
 from torch_pitchasr.io.audio import AudioError
-from torch_pitchasr.io.encoding import WRITTEN_SUFFIXES, save_audio
+from torch_pitchasr.io.encoding import WRITTEN_SUFFIXES, audio_bytes, save_audio
 
 RATE = 16000
 SPEECH = np.tile(spoken(RATE)[2].waveform.numpy(), 2)
@@ -200,6 +200,11 @@ def test_what_is_written_keeps_the_length_and_timing_of_what_was_read(tmp_path, 
     save_audio(tmp_path / f"b{suffix}", read.clamp(-1, 1), its_rate)
     assert pa.load_audio(tmp_path / f"b{suffix}")[0].shape == read.shape
     assert lag_of(pa.load_audio(tmp_path / f"b{suffix}", rate)[0][0], speech) == 0
+
+
+@pytest.mark.parametrize("suffix", [".mp3", ".aac"])
+def test_empty_audio_has_no_first_packet_to_mend(suffix):
+    assert audio_bytes(SPEECH[:0], RATE, suffix) == b""
 
 
 def test_enhance_says_when_it_drops_a_video(tmp_path, pitchasr):

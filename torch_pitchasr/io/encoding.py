@@ -111,9 +111,9 @@ def _encode(
             stream.codec_context.bit_rate = frames.shape[1] * min(96_000, 4 * rate)
             packets = _packets(stream, frames, sample_rate, layout)
             if container == "adts":  # It cannot say that the encoder's first frame is only delay.
-                next(packets)
-            elif container == "mp3":
-                file.mux(_with_whole_delay(next(packets)))
+                next(packets, None)
+            elif container == "mp3" and (first := next(packets, None)) is not None:
+                file.mux(_with_whole_delay(first))
             for packet in packets:
                 file.mux(packet)
     except av.FFmpegError as error:
